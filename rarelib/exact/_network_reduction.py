@@ -1,0 +1,121 @@
+"""Series-parallel networks, solved by convolution (chapter 14).
+
+Two arcs in series act as one whose length is their sum, and two in parallel as one whose
+length is their minimum (or maximum, for the longest path). A network is series-parallel
+if these two steps shrink it to a single arc. Lengths are rounded to a lattice, and the
+lattice is refined until the answer settles. The convolutions are direct sums of positive
+terms, never FFTs, so a tiny tail keeps its relative accuracy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarelib.models._networks.graph import Floats, Graph
+
+TOLERANCE = 3e-4
+MAX_POINTS = 2**17
+
+
+class Merge(NamedTuple):
+    """Replace the link ``kept`` by its combination with the link ``absorbed``."""
+
+    kept: int
+    absorbed: int
+    in_series: bool
+
+
+class Reduction(NamedTuple):
+    """The arc behind each link, and the merges that leave only the link ``last``."""
+
+    arcs: list[int]
+    merges: list[Merge]
+    last: int
+
+
+def reduce_network(graph: Graph) -> Reduction:
+    """Find the merges that shrink a network to one arc."""
+    leaving: list[dict[int, int]] = [{} for _ in range(graph.size)]
+    entering: list[set[int]] = [set() for _ in range(graph.size)]
+    merges = []
+
+    def connect(tail: int, head: int, link: int) -> None:
+        kept = leaving[tail].setdefault(head, link)
+        entering[head].add(tail)
+        if kept != link:
+            merges.append(Merge(kept, link, in_series=False))
+
+    for index, (tail, head, _) in enumerate(graph.links):
+        connect(tail, head, index)
+    waiting = list(range(graph.size))
+    while waiting:
+        node = waiting.pop()
+        if len(entering[node]) == len(leaving[node]) == 1:
+            tail, (head, second) = entering[node].pop(), leaving[node].popitem()
+            first = leaving[tail].pop(node)
+            entering[head].remove(node)
+            merges.append(Merge(first, second, in_series=True))
+            connect(tail, head, first)
+            waiting += [tail, head]
+    if len(merges) != len(graph.links) - 1:
+        raise ValueError(
+            "network is not series-parallel with one-way arcs, and no other exact method "
+            "covers its laws; estimate the tail by simulation instead."
+        )
+    return Reduction([link.arc for link in graph.links], merges, leaving[0][graph.size - 1])
+
+
+def reduced_tail(
+    reduction: Reduction, laws: Sequence[Any], threshold: float, *, longest: bool
+) -> float:
+    """Return the tail of the path length, refining the lattice until it settles."""
+    if threshold == 0:
+        return 1.0
+    points = 2**9
+    while points < 8 * len(laws) and points < MAX_POINTS // 4:
+        points *= 2
+    values: list[float] = []
+    while points <= MAX_POINTS:
+        values.append(_lattice_tail(reduction, laws, threshold, points, longest))
+        if len(values) > 2:
+            # Rounding costs a multiple of the squared spacing, which extrapolation removes.
+            coarse, fine = (values[k] + (values[k] - values[k - 1]) / 3 for k in (-2, -1))
+            if abs(fine - coarse) <= TOLERANCE * fine:
+                return min(1.0, fine)
+        points *= 2
+    raise ValueError(
+        f"The convolution did not settle on {MAX_POINTS:,} points, as happens when threshold is "
+        "close to the largest possible length; estimate the tail by simulation instead."
+    )
+
+
+def _lattice_tail(
+    reduction: Reduction, laws: Sequence[Any], threshold: float, points: int, longest: bool
+) -> float:
+    """Carry P(length > k) for k below ``points``; zeros at the end are left off."""
+    midpoints = (np.arange(points) + 0.5) * threshold / (points - 0.5)
+    merged: dict[int, Floats] = {}
+
+    def take(link: int) -> Floats:
+        if link in merged:
+            return merged.pop(link)
+        law = laws[reduction.arcs[link]]
+        return np.asarray(law.sf(midpoints[: np.searchsorted(midpoints, law.support()[1]) + 1]))
+
+    for kept, absorbed, in_series in reduction.merges:
+        short, long = sorted((take(kept), take(absorbed)), key=len)
+        if in_series:
+            tail = np.convolve(-np.diff(short, prepend=1.0), long)[:points]
+            tail[: len(short)] += short
+        elif longest:
+            tail = long
+            tail[: len(short)] += short * (1 - long[: len(short)])
+        else:
+            tail = short * long[: len(short)]
+        tail[tail < 1e-300] = 0.0  # subnormal numbers are slow
+        merged[kept] = tail[: np.count_nonzero(tail) + 1]
+    tail = take(reduction.last)
+    return float(tail[-1]) if len(tail) == points else 0.0

@@ -1,0 +1,1 @@
+"""Networks whose arcs have random lengths (chapters 13 and 14)."""
