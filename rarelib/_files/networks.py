@@ -1,0 +1,229 @@
+"""A stochastic network from a file with one arc a row (chapters 13 and 14).
+
+>>> import io
+>>> text = '''from,to,distribution,mean,alpha,beta,high,two_way
+... Depot,Bridge,exponential,0.25,,,,
+... Bridge,Port,beta,,2,3,1.5,yes'''
+>>> read_network(io.StringIO(text), source="Depot", target="Port")
+Network(3 nodes, 2 arcs, from 'Depot' to 'Port')
+"""
+
+import itertools
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from rarelib._files.arc_laws import arc_law, parameter_names
+from rarelib._files.decoding import File
+from rarelib._files.nodes import NodeNames
+from rarelib._files.numerals import is_number, parse_numbers
+from rarelib._files.rows import Cell, Row, warn
+from rarelib._files.table import Table, is_numbering, naming_file, open_table, plain_name
+from rarelib.models._networks.network import MAX_ARCS, Network
+
+__all__ = ["read_network"]
+
+_OTHER_SPELLINGS = {
+    **dict.fromkeys(["from", "source", "tail", "origin", "from_node"], "from"),
+    **dict.fromkeys(["to", "target", "head", "destination", "to_node"], "to"),
+    **dict.fromkeys(["distribution", "dist", "law"], "distribution"),
+    **dict.fromkeys(["two_way", "twoway", "bidirectional", "undirected"], "two_way"),
+    **dict.fromkeys(["one_way", "oneway", "directed"], "one_way"),
+    **dict.fromkeys(["low", "lower", "min"], "low"),
+    **dict.fromkeys(["high", "upper", "max"], "high"),
+    "direction": "direction",
+}
+_YES_OR_NO = dict.fromkeys(["yes", "y", "true", "1", "1 0"], True) | dict.fromkeys(
+    ["no", "n", "false", "0", "0 0"], False
+)
+_DIRECTIONS = {
+    "two way": True,
+    "twoway": True,
+    "both": True,
+    "one way": False,
+    "oneway": False,
+    "forward": False,
+}
+# For each column that can say so, the words that make an arc two-way (True) or one-way (False).
+_TWO_WAY_WORDS = {
+    "two_way": _YES_OR_NO | _DIRECTIONS,
+    "one_way": {word: not yes for word, yes in _YES_OR_NO.items()},
+    "direction": _DIRECTIONS,
+}
+_REMARKS = {"arc", "edge", "name", "label", "note", "notes", "comment", "comments", "description"}
+
+
+def read_network(
+    path: File,
+    source: Hashable,
+    target: Hashable,
+    *,
+    two_way: bool = False,
+    match_case: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip_lines: Iterable[int] = (),
+) -> Network:
+    """Read a network from a CSV, text or .xlsx file with one arc a row.
+
+    The columns are ``from``, ``to``, ``distribution``, the parameters of the distributions in use, and optionally
+    ``two_way`` (yes or no). Each row leaves empty the parameters that its distribution does not take.
+
+    ==========================  ==========================================================================
+    ``distribution``            Parameter columns
+    ==========================  ==========================================================================
+    ``exponential``             ``mean`` or ``rate``
+    ``beta``                    ``alpha`` and ``beta``; ``low`` and ``high`` for an interval other than [0, 1]
+    ``uniform``                 ``low`` and ``high``
+    ``triangular``              ``low``, ``mode`` and ``high``
+    ``constant``                ``value``
+    any name in scipy.stats     its shapes, ``loc`` and ``scale``, as SciPy names and means them
+    ==========================  ==========================================================================
+
+    Parameters
+    ----------
+    path : str, path or open file
+        A table of at most 100,000 arcs. How it was saved is recognised as in :func:`read_claims`.
+    source, target : int or str
+        The nodes where paths start and end. Labels that are whole numbers are read as integers.
+    two_way : bool, default False
+        Whether arcs that do not say otherwise can be travelled in both directions.
+    match_case : bool, optional
+        Whether "a" and "A" are different nodes. By default they are one, with a warning if both occur.
+    decimal, delimiter, encoding, sheet, skip_lines
+        These settle an ambiguous file, as in :func:`read_claims`.
+
+    Returns
+    -------
+    Network
+        With the arcs in the order of the file.
+
+    Raises
+    ------
+    ValueError
+        If a distribution is unknown or a parameter is missing or invalid, naming the line; if the source or the
+        target is no node; or if no path joins them.
+    """
+    if not isinstance(two_way, bool) or not isinstance(match_case, bool | None):
+        raise TypeError(
+            f"two_way and match_case must be True or False, not {two_way!r} and {match_case!r}"
+        )
+    with naming_file(path):
+        table = open_table(
+            path,
+            lambda row: {"from", "to"} <= set(map(_column_name, row.cells)),
+            names=[source, target],
+            decimal=decimal,
+            delimiter=delimiter,
+            encoding=encoding,
+            sheet=sheet,
+            skip_lines=skip_lines,
+        )
+        columns = _find_columns(table)
+        rows = list(itertools.islice(table.rows(), MAX_ARCS + 1))
+        if not 0 < len(rows) <= MAX_ARCS:
+            raise ValueError(
+                f"the file has more arcs than the limit of {MAX_ARCS:,}"
+                if rows
+                else "the file has no arcs"
+            )
+
+        nodes = NodeNames(match_case)
+        laws: dict[
+            Hashable, Any
+        ] = {}  # freezing a SciPy law is the slow step, so equal arcs share one
+        arcs = []
+        for row, parameters in zip(rows, _parameters(table, rows, columns, decimal), strict=True):
+            try:
+                tail, head, name = (
+                    _filled(row, columns, column) for column in ("from", "to", "distribution")
+                )
+                if (key := (name, *parameters.items())) not in laws:
+                    laws[key] = arc_law(str(name), parameters)
+                both_ways = _is_two_way(row, columns, two_way)
+            except ValueError as error:
+                raise ValueError(f"line {row.line}: {error}") from None
+            arcs.append(
+                (nodes.add(tail, row.line), nodes.add(head, row.line), laws[key], both_ways)
+            )
+        _warn_of_unused_columns(table, rows, columns)
+        nodes.warn_of_doubts(table.encodings)
+        return Network(arcs, nodes.find(source), nodes.find(target))
+
+
+def _column_name(cell: Cell) -> str:
+    name = plain_name(cell).replace(" ", "_")
+    return _OTHER_SPELLINGS.get(name, name)
+
+
+def _find_columns(table: Table) -> dict[str, int]:
+    """Return the position of each column that has a meaning."""
+    header = table.header or Row(1, [])
+    columns: dict[str, int] = {}
+    for position, name in enumerate(map(_column_name, header.cells)):
+        if name in columns:
+            first, second = header.cells[columns[name]], header.cells[position]
+            raise ValueError(
+                f"line {header.line}: the columns {first!r} and {second!r} mean the same; rename one"
+            )
+        if name in _OTHER_SPELLINGS.values() or name in parameter_names():
+            columns[name] = position
+    if missing := [name for name in ("from", "to", "distribution") if name not in columns]:
+        found = f"line {header.line} has {header.cells}" if table.header else "no header was found"
+        raise ValueError(
+            f"the column {missing[0]!r} is missing ({found}); begin with from,to,distribution,mean or the like"
+        )
+    if len(said := columns.keys() & _TWO_WAY_WORDS) > 1:
+        raise ValueError(
+            f"line {header.line}: the columns {sorted(said)} each give the direction; keep one"
+        )
+    return columns
+
+
+def _parameters(
+    table: Table, rows: list[Row], columns: dict[str, int], decimal: str | None
+) -> list[dict[str, float]]:
+    """Return each row's filled parameters. They are parsed together, since they share one decimal mark."""
+    named = {name: position for name, position in columns.items() if name in parameter_names()}
+    filled = [
+        {name: row.cell(at) for name, at in named.items() if row.cell(at) != ""} for row in rows
+    ]
+    cells = [cell for given in filled for cell in given.values()]
+    lines = [row.line for row, given in zip(rows, filled, strict=True) for _ in given]
+    values = iter(parse_numbers(cells, lines, decimal=decimal, delimiter=table.delimiter).tolist())
+    return [{name: next(values) for name in given} for given in filled]
+
+
+def _filled(row: Row, columns: dict[str, int], name: str) -> Cell:
+    if (cell := row.cell(columns[name])) == "":
+        raise ValueError(
+            f"the column {name!r} is empty; fill it in, or leave the line out with skip_lines=[{row.line}]"
+        )
+    return cell
+
+
+def _is_two_way(row: Row, columns: dict[str, int], default: bool) -> bool:
+    for name in columns.keys() & _TWO_WAY_WORDS:
+        if (cell := row.cell(columns[name])) == "":
+            break
+        # A minus sign means "reversed" in map data, and plain_name would drop it.
+        if plain_name(cell) not in _TWO_WAY_WORDS[name] or str(cell).startswith("-"):
+            choices = "one-way or two-way" if name == "direction" else "yes or no"
+            raise ValueError(f"{name} is {cell!r}; write {choices}")
+        return _TWO_WAY_WORDS[name][plain_name(cell)]
+    return default
+
+
+def _warn_of_unused_columns(table: Table, rows: list[Row], columns: dict[str, int]) -> None:
+    """Warn of a column that may be a misspelt parameter, which would otherwise silently take its default."""
+    for position, name in enumerate(table.header.cells if table.header else []):
+        if position in columns.values() or is_numbering(name) or plain_name(name) in _REMARKS:
+            continue
+        cells = [cell for row in rows if (cell := row.cell(position)) != ""]
+        if cells and all(
+            is_number(cell) or plain_name(cell) in _TWO_WAY_WORDS["two_way"] for cell in cells
+        ):
+            warn(
+                f"the column {name!r} is no parameter of any distribution and was ignored; check its spelling"
+            )

@@ -1,0 +1,193 @@
+"""`read_network` builds the network that the file describes, or names the line that is wrong."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from rarelib._files.networks import read_network
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+NETWORKS = Path(__file__).parents[2] / "data" / "networks"
+BRIDGE = (NETWORKS / "bridge_exponential.csv").read_text()
+
+
+def read(content, source=1, target=2, **options):
+    return read_network(
+        io.BytesIO(content.encode() if isinstance(content, str) else content),
+        source,
+        target,
+        **options,
+    )
+
+
+def summary(network):
+    return [
+        (arc.tail, arc.head, arc.law.dist.name, arc.law.mean(), arc.two_way) for arc in network.arcs
+    ]
+
+
+def as_workbook(text):
+    pd.read_csv(io.StringIO(text)).to_excel(saved := io.BytesIO(), startrow=2, startcol=1)
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("bridge_beta", 4), ("medium_beta", 28), ("medium_exponential", 28)]
+)
+def test_shipped_networks_agree_with_pandas(name, target):
+    table = pd.read_csv(NETWORKS / f"{name}.csv")
+    network = read_network(NETWORKS / f"{name}.csv", source=1, target=target)
+    means = table["mean"] if "mean" in table else table["alpha"] / (table["alpha"] + table["beta"])
+    assert [arc[:2] for arc in network.arcs] == list(zip(table["from"], table["to"], strict=True))
+    np.testing.assert_allclose([law.mean() for law in network.laws], means)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        lambda text: ("Brücke, Entwurf 2\n" + text).encode("cp1252"),
+        lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: text.replace(",", "  "),
+        lambda text: text.replace(",", " , ").replace("\n", "\n\n,,,\n"),
+        lambda text: text.upper(),
+        lambda text: text.replace("from,to,distribution,mean", "Source,Target,Law,Mean (hours)"),
+        lambda text: text.replace("\n1,", "\n1.0,"),
+        lambda text: "# " + text,
+        as_workbook,
+    ],
+)
+def test_the_same_network_however_it_was_saved(save):
+    assert summary(read(save(BRIDGE), 1, 4)) == summary(read(BRIDGE, "1", np.int64(4)))
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "law"),
+    [
+        ("rate", "exponential,4", stats.expon(scale=0.25)),
+        ("mean", 'Exponential,"1,250.5"', stats.expon(scale=1250.5)),
+        ("loc,scale", "expon,4,2", stats.expon(4, 2)),
+        ("alpha,beta,low,high", "beta,2,3,1,5", stats.beta(2, 3, 1, 4)),
+        ("a,b,loc,scale", "beta,2,3,1,5", stats.beta(2, 3, 1, 5)),
+        ("min,max", "uniform,1,5", stats.uniform(1, 4)),
+        ("low,mode,high", "triangular,1,2,5", stats.triang(0.25, 1, 4)),
+        ("shape,scale", "gamma,2,3", stats.gamma(2, scale=3)),
+        ("s,scale", "lognormal,0.5,3", stats.lognorm(0.5, scale=3)),
+        ("c", "weibull,0.5", stats.weibull_min(0.5)),
+        ("a,b,loc", "truncnorm,-1,2,1", stats.truncnorm(-1, 2, 1)),
+        ("mu", "poisson,3", stats.poisson(3)),
+        ("value", "constant,2", stats.randint(2, 3)),
+    ],
+)
+def test_laws(columns, cells, law):
+    (read_law,) = read(f"from,to,distribution,{columns}\n1,2,{cells}").laws
+    np.testing.assert_allclose(read_law.ppf([0.1, 0.5, 0.9]), law.ppf([0.1, 0.5, 0.9]))
+
+
+def test_mixed_laws_labels_and_directions():
+    text = """id,from,to,distribution,mean,alpha,beta,two-way,note
+    1,New York,007,exponential,2,,,yes,ferry
+    2,007,7,beta,,1,3,No
+    3,7,NA,exponential,3"""
+    assert summary(read(text, "new york", "NA")) == [
+        ("New York", "007", "expon", 2, True),
+        ("007", 7, "beta", 0.25, False),
+        (7, "NA", "expon", 3, False),
+    ]
+    assert [arc.two_way for arc in read(text, 7, "NA", two_way=True).arcs] == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("column", "word"), [("two_way", "TRUE"), ("directed", "0"), ("direction", "Two-way")]
+)
+def test_ways_to_say_two_way(column, word):
+    assert read(f"from,to,distribution,mean,{column}\n2,1,exponential,1,{word}").arcs[0].two_way
+
+
+def test_labels_that_differ_in_case():
+    text = "from,to,distribution,value\ns,a,constant,1\nA,t,constant,1\ns,t,constant,5"
+    with pytest.warns(UserWarning, match="line 2.*line 3.*match_case"):
+        assert read(text, "s", "t").nodes == ("s", "a", "t")
+    assert read(text, "s", "t", match_case=False).nodes == ("s", "a", "t")
+    assert read(text, "s", "t", match_case=True).nodes == ("s", "a", "A", "t")
+
+
+def through(town):
+    return f"from,to,distribution,mean\n1,{town},exponential,1\n{town},2,exponential,1"
+
+
+@pytest.mark.parametrize(
+    ("town", "page"), [("Zürich", "cp1252"), ("Łódź", "cp1250"), ("Šibenik", "cp1250")]
+)
+def test_a_code_page_is_recognised_from_the_labels(town, page):
+    assert read(through(town).encode(page)).nodes == (1, town, 2)
+
+
+def test_a_doubtful_code_page_warns_unless_something_settles_it():
+    data = through("Čakovec").encode("cp1250")
+    with pytest.warns(UserWarning, match="Čakovec.*encoding="):
+        read(data)
+    assert (
+        read(data, encoding="cp1250").nodes == read(data, 1, "Čakovec").nodes == (1, "Čakovec", 2)
+    )
+
+
+def test_a_misspelt_parameter_is_not_ignored_silently():
+    with pytest.warns(UserWarning, match="'scael'"):
+        read("from,to,distribution,shape,scael\n1,2,gamma,2,3")
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,2,exponentail,1", "'exponentail' is unknown; did you mean 'exponential'"),
+        ("1,2,ttest_ind,1", "unknown"),
+        ("1,2,exponential,-1", "mean=-1 must be positive"),
+        ("1,2,exponential,0", "mean=0 must be positive"),
+        ("1,2,exponential,fast", "'fast' is not a number"),
+        ("1,2,exponential", "one of mean, rate"),
+        ("1,2,exponential,1,2", "takes no 'alpha'"),
+        ("1,2,beta,,2", "column 'beta'"),
+        ("1,2,beta,,2,-3", "beta=-3 must be positive"),
+        ("1,2,beta,,2,3,5,1", "low=5.*high=1"),
+        ("1,2,beta,,2,3,5", "column 'high'"),
+        ("1,2,gamma,,,,,,-2", "shape=-2 is not valid"),
+        ("1,2,normal", "can be negative"),
+        (",2,exponential,1", "'from' is empty"),
+        ("1,2,exponential,1,,,,,,maybe", "two_way is 'maybe'"),
+    ],
+)
+def test_a_faulty_row_is_named_by_its_line(row, message):
+    with pytest.raises(ValueError, match=f"line 5: .*{message}"):
+        read(
+            f"Title\nfrom,to,distribution,mean,alpha,beta,low,high,shape,two_way\n1,2,exponential,1\n\n{row}"
+        )
+
+
+@pytest.mark.parametrize(
+    ("text", "ends", "message"),
+    [
+        (BRIDGE, (1, 9), "target 9 is not a node"),
+        (BRIDGE, (4, 1), "unreachable"),
+        (BRIDGE.partition("\n")[2], (1, 4), "'from' is missing"),
+        (BRIDGE.replace("distribution", "kind"), (1, 4), "'distribution' is missing"),
+        (BRIDGE.partition("\n")[0], (1, 4), "no arcs"),
+        ("from,to,distribution,mean,Mean\n1,2,exponential,1,2", (1, 2), "mean the same"),
+        ("from;to;distribution;mean\n1;2;exponential;1,234", (1, 2), "line 2.*ambiguous.*decimal="),
+        ("from,to,distribution,mean\n1,2,exponential,1,5", (1, 2), "line 2 has 5 cells"),
+    ],
+)
+def test_a_faulty_file_is_refused(text, ends, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, *ends)
+
+
+def test_too_many_arcs_are_refused_before_any_law_is_built():
+    with pytest.raises(ValueError, match="limit of 100,000"):
+        read("from,to,distribution\n" + "1,2,x\n" * 100_001)
