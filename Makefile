@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+READY := .venv/.ready
+
+export PATH := $(BIN):$(PATH)
+# The library has its own workers, and results should not depend on how BLAS splits a sum.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: book test lint serve notebooks bench calibrate pins clean
+
+book: $(READY)  ## Execute every chapter and write the website to _build/html
+	$(BIN)/python -m tools.build_site
+
+test: $(READY)  ## Run the tests, and check every chapter's output against the stored one
+	$(BIN)/pytest -n auto --dist loadscope --doctest-modules --nbval --nbval-current-env \
+		rarelib tests book/*.ipynb
+
+lint: $(READY)  ## Run ruff and mypy
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+serve: $(READY)  ## Serve the website at http://127.0.0.1:8000, building it if need be
+	test -f _build/html/index.html || $(MAKE) book
+	$(BIN)/python -m http.server 8000 --bind 127.0.0.1 --directory _build/html
+
+notebooks: $(READY)  ## Regenerate the notebooks of changed chapters, or of PAGES="07_siegmund ..."
+	$(BIN)/python -m tools.notebooks $(PAGES)
+
+bench: $(READY)  ## Install the peers and print every speed and memory ratio
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c requirements.txt -r benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks $(AREAS)
+
+calibrate: $(READY)  ## Measure the coverage of the error bars and write data/calibration.csv
+	$(BIN)/python -m calibration --save
+
+pins: $(READY)  ## Pin requirements.in into requirements.txt
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
+		--custom-compile-command "make pins" requirements.in -o requirements.txt
+
+clean:  ## Remove what the builds wrote
+	rm -rf _build dist
+
+$(READY): requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -r requirements.txt
+	touch $@
