@@ -1,0 +1,1 @@
+"""General methods that work on any simulation. The modules are private."""

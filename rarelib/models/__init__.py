@@ -1,0 +1,1 @@
+"""Estimators for particular models. The modules are private."""
