@@ -1,0 +1,1 @@
+"""Do the error bars mean what they say? Run with ``make calibrate``."""

@@ -1,0 +1,1 @@
+"""Problems with exact answers: each module lists its own as ``PROBLEMS``."""

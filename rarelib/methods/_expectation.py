@@ -1,0 +1,77 @@
+"""Plain Monte Carlo: average a user's simulation (chapter 1)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rarelib.core import _checks as check
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import Run
+from rarelib.core._tally import Tally
+from rarelib.core._types import Seed, Workers
+
+__all__ = ["expectation"]
+
+# A user's draw may be slow or large, so start with few and never ask for very many.
+USER_CHUNKS: dict[str, Any] = {"first_chunk": 2**8, "chunk_size": 2**14}
+
+
+def expectation(
+    simulate: Callable[[np.random.Generator, int], ArrayLike],
+    *,
+    method: str = "auto",
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Seed = None,
+    workers: Workers = 1,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the mean of a simulated quantity.
+
+    Every estimator in the library takes the keywords below, with the same meaning.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(rng, size)`` returns ``size`` independent values, drawn with ``rng``.
+        Booleans, or zeros and ones, estimate a probability and get a binomial interval.
+    method : str
+        ``"auto"`` picks the best method for the input. Here the only one is ``"crude"``.
+    n : int, optional
+        The sample size; 100,000 unless an estimator says otherwise.
+    rel_error : float, optional
+        Instead of ``n``: run until the relative standard error is this small.
+    max_seconds : float, optional
+        Stop after about this long, with a warning.
+    rng : int or numpy.random.Generator, optional
+        The seed, or a generator to take one from.
+    workers : int or concurrent.futures.Executor
+        A number of threads, an executor, or a Dask client. The result does not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs show one on a terminal.
+
+    Examples
+    --------
+    >>> import rarelib as rl
+    >>> area = rl.expectation(lambda rng, size: rng.random(size) ** 2, rng=1)
+    >>> abs(area.value - 1 / 3) < 4 * area.std_error
+    True
+    """
+    run = Run(n, rel_error, max_seconds, rng, workers, progress)
+    check.choice("method", method, ["auto", "crude"])
+    check.function("simulate", simulate)
+    return run.estimate(partial(_chunk, simulate), method="crude", **USER_CHUNKS)
+
+
+def _chunk(
+    simulate: Callable[[np.random.Generator, int], ArrayLike], rng: np.random.Generator, size: int
+) -> Tally:
+    values = check.returned("simulate", simulate(rng, size), size)
+    ones = values == 1
+    if np.count_nonzero(ones) == np.count_nonzero(values):
+        return Tally.of_hits(ones)
+    return Tally.of(values)

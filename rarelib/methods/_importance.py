@@ -1,0 +1,212 @@
+"""Importance sampling with any proposal (chapter 5).
+
+To estimate E h(X) for X with density f, draw X from a proposal g instead and average
+h(X) f(X) / g(X). The likelihood ratio f / g is kept as a logarithm until the last moment.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rarelib.core import _checks as check
+from rarelib.core import _laws as laws
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import Run
+from rarelib.core._tally import Tally
+from rarelib.core._types import Floats, Law, Seed, Workers
+from rarelib.methods._expectation import USER_CHUNKS
+from rarelib.methods._self_normalised import WeightedMean
+
+__all__ = ["importance_sampling"]
+
+_DEFAULT_DEFENSIVE_SHARE = 0.1
+_MOST_VALUES_A_CHUNK = 2**21
+
+
+def importance_sampling(
+    function: Callable[[Floats], ArrayLike],
+    target: Law | Sequence[Law],
+    proposal: Law | Sequence[Law],
+    *,
+    method: str = "auto",
+    defensive: float | None = None,
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Seed = None,
+    workers: Workers = 1,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the mean of ``function(X)`` under ``target`` from draws of ``proposal``.
+
+    Parameters
+    ----------
+    function : callable
+        Maps an array of draws to one value for each. The draws have shape ``(size,)`` for one
+        law, and ``(size, d)`` for a list of d laws or a multivariate law.
+    target, proposal : law or list of laws
+        A frozen SciPy law, a list of independent ones, or any object with SciPy's ``rvs`` and
+        ``logpdf``, such as ``stats.multivariate_normal(...)``. The proposal must be able to
+        reach every point where the target has mass and the function is not zero.
+    method : str
+        ``"plain"`` averages the weighted values. ``"self-normalised"`` divides by the sum of
+        the weights, so the target's density need only be known up to a factor.
+        ``"defensive"`` mixes the target into the proposal, which bounds the weights.
+        ``"auto"`` is plain unless ``defensive`` is given.
+    defensive : float, optional
+        The share of the draws taken from the target; 0.1 for the defensive method.
+    n, rel_error, max_seconds, rng, workers, progress
+        As in `expectation`.
+    """
+    run = Run(n, rel_error, max_seconds, rng, workers, progress)
+    check.choice("method", method, ["auto", "plain", "self-normalised", "defensive"])
+    check.function("function", function)
+    if method == "auto":
+        method = "plain" if defensive is None else "defensive"
+    if method == "plain" and defensive is not None:
+        raise ValueError("defensive has no effect on method='plain'; use method='defensive'.")
+    if method == "defensive" and defensive is None:
+        defensive = _DEFAULT_DEFENSIVE_SHARE
+    share = 0.0 if defensive is None else check.fraction("defensive", defensive)
+
+    wanted, used = _Joint.of("target", target, share > 0), _Joint.of("proposal", proposal, True)
+    _require_comparable(wanted, used)
+    plan: dict[str, Any] = USER_CHUNKS | {
+        "chunk_size": min(USER_CHUNKS["chunk_size"], _MOST_VALUES_A_CHUNK // len(used.parts) + 1)
+    }
+    summarise = WeightedMean.of if method == "self-normalised" else Tally.of
+    gaps = [] if share else _support_gaps(function, wanted, used, method, run.generator())
+    simulate = partial(_chunk, function, wanted, used, share, summarise)
+    return run.estimate(simulate, method=method, warnings=gaps, **plan)
+
+
+@dataclass(frozen=True)
+class _Joint:
+    """One law, or independent laws side by side as the columns of a matrix."""
+
+    name: str
+    parts: tuple[Law, ...]
+    columns: bool
+
+    @classmethod
+    def of(cls, name: str, given: Any, sampled: bool) -> "_Joint":
+        if isinstance(given, list | tuple):
+            if not given:
+                raise ValueError(f"{name} is empty; list one law for each input.")
+            parts = (laws.frozen(f"{name}[{index}]", law) for index, law in enumerate(given))
+            return cls(name, tuple(parts), True)
+        has_density = hasattr(given, "logpdf") or hasattr(given, "logpmf")
+        univariate = hasattr(given, "dist") or hasattr(given, "numargs")
+        if univariate or not has_density or (sampled and not hasattr(given, "rvs")):
+            given = laws.frozen(name, given)
+        return cls(name, (given,), False)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        # SciPy's multivariate laws drop the first axis of a single draw, so take at least two.
+        draws = [law.rvs(size=max(size, 2), random_state=rng)[:size] for law in self.parts]
+        return np.column_stack(draws) if self.columns else np.asarray(draws[0])
+
+    def log_density(self, draws: Floats) -> Floats:
+        total = np.zeros(len(draws))
+        for law, values in zip(self.parts, draws.T if self.columns else [draws], strict=True):
+            logs = law.logpmf(values) if _counts(law) else law.logpdf(values)
+            total += check.returned(
+                f"The log density of {self.name}", np.ravel(logs), len(draws), allow_infinite=True
+            )
+        return total
+
+
+def _counts(law: Law) -> bool:
+    return laws.is_discrete(law) if hasattr(law, "dist") else not hasattr(law, "logpdf")
+
+
+def _require_comparable(target: _Joint, proposal: _Joint) -> None:
+    if target.columns and proposal.columns and len(target.parts) != len(proposal.parts):
+        raise ValueError(
+            f"target lists {len(target.parts)} laws and proposal {len(proposal.parts)}; "
+            "give one proposal for each input."
+        )
+    for wanted, used in zip(target.parts, proposal.parts, strict=False):
+        if _counts(wanted) != _counts(used):
+            raise ValueError("target and proposal must be both discrete or both continuous.")
+
+
+def _chunk(
+    function: Callable[[Floats], ArrayLike],
+    target: _Joint,
+    proposal: _Joint,
+    share: float,
+    summarise: Callable[[Floats, Floats], Tally | WeightedMean],
+    rng: np.random.Generator,
+    size: int,
+) -> Tally | WeightedMean:
+    draws = proposal.draw(rng, size)
+    if share:
+        from_target = rng.random(size) < share
+        draws[from_target] = target.draw(rng, int(from_target.sum()))
+    log_target, log_proposal = target.log_density(draws), proposal.log_density(draws)
+    if share:
+        log_proposal = np.logaddexp(math.log(share) + log_target, math.log1p(-share) + log_proposal)
+    possible = log_target > -np.inf
+    with np.errstate(invalid="ignore"):
+        log_weights = np.where(possible, log_target - log_proposal, -np.inf)
+    if not (log_weights < np.inf).all():
+        raise ValueError(
+            "The ratio of target to proposal is undefined at a draw, as happens when a draw rounds "
+            "to a point of infinite density; rescale the variable or choose another proposal."
+        )
+    # The function need not be defined where the target cannot go.
+    values = np.zeros(size)
+    if possible.any():
+        values[possible] = check.returned(
+            "function", function(draws[possible]), int(possible.sum())
+        )
+    return summarise(values, log_weights)
+
+
+def _support_gaps(
+    function: Callable[[Floats], ArrayLike],
+    target: _Joint,
+    proposal: _Joint,
+    method: str,
+    rng: np.random.Generator,
+) -> list[str]:
+    """Warn if the proposal misses a region that matters; no weight can reveal that."""
+    pairs = list(zip(target.parts, proposal.parts, strict=False))
+    if len(target.parts) != len(proposal.parts) or not all(
+        hasattr(law, "dist") for pair in pairs for law in pair
+    ):
+        return []
+    for column, (wanted, used) in enumerate(pairs):
+        outside = _points_outside(wanted, used)
+        if outside.size == 0:
+            continue
+        # Try the function there, with the other inputs as either law would draw them.
+        for others in (target, proposal):
+            probes = others.draw(rng, outside.size).astype(float)
+            probes.reshape(outside.size, -1)[:, column] = outside
+            probes = probes[target.log_density(probes) > -np.inf]
+            if len(probes) and (method == "self-normalised" or np.any(function(probes))):
+                return [
+                    "The proposal cannot reach a region that contributes under the target, so "
+                    "the estimate is biased; widen the proposal or use method='defensive'."
+                ]
+    return []
+
+
+def _points_outside(target: Law, proposal: Law) -> Floats:
+    """Return quantiles of the target's mass below and above the proposal's support."""
+    low, high = laws.support(proposal)
+    shares = np.geomspace(1e-9, 0.5, 100)
+    shares = np.concatenate([shares, 1 - shares])
+    points = np.concatenate(
+        [target.ppf(shares * target.cdf(low)), target.isf(shares * target.sf(high))]
+    )
+    lowest, highest = laws.support(target)
+    reachable = np.isfinite(points) & (points >= lowest) & (points <= highest)
+    return np.asarray(points[reachable & ((points < low) | (points > high))], dtype=float)

@@ -1,0 +1,89 @@
+"""Follow many random walks at once until each one stops (chapters 7 and 9)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarelib.core._types import Floats, Shape
+
+# draw(rng, shape) returns the steps, and how long each takes if the walk keeps a clock.
+Steps = Callable[[np.random.Generator, Shape], tuple[Floats, Floats | None]]
+
+MOST_STEPS_A_PATH = 10**7
+_STEPS_A_CHUNK = 2**22
+_STEPS_BY_DEFAULT = 2 * 10**8
+# With fewer walks than this, one step for each is too little work for one NumPy call.
+_FEW_WALKS = 2**10
+
+
+class Passage(NamedTuple):
+    """Where and when each walk stopped, in no particular order."""
+
+    position: Floats
+    clock: Floats
+    steps: int
+
+
+def plan(steps_a_path: float, culprit: str) -> dict[str, Any]:
+    """Size the chunks and the default run for paths of this typical length."""
+    if not steps_a_path <= MOST_STEPS_A_PATH:
+        raise ValueError(
+            f"A path would take about {steps_a_path:.2g} steps, beyond the limit of "
+            f"{MOST_STEPS_A_PATH:,}; {culprit}."
+        )
+    steps_a_path = max(steps_a_path, 1)
+    return {
+        "chunk_size": int(np.clip(_STEPS_A_CHUNK / steps_a_path, 1, 2**16)),
+        "default_n": int(np.clip(_STEPS_BY_DEFAULT / steps_a_path, 100, 100_000)),
+    }
+
+
+def first_passage(
+    draw: Steps,
+    rng: np.random.Generator,
+    size: int,
+    level: float,
+    *,
+    floor: float = -math.inf,
+    horizon: float = math.inf,
+) -> Passage:
+    """Run ``size`` walks from 0 until each is above ``level``, below ``floor`` or out of time."""
+    position = np.zeros(size)
+    clock = np.zeros(size) if horizon < math.inf else None
+    ends: list[Floats] = []
+    end_times: list[Floats] = []
+    steps = age = 0
+    while position.size:
+        # Taking several steps at once wastes those after the stop, so keep them a small share.
+        stride = 1 if position.size > _FEW_WALKS else min(2**16 // position.size, 1 + age // 8)
+        path, durations = draw(rng, (stride, position.size))
+        _accumulate(path, position)
+        stopped = path > level
+        if floor > -math.inf:
+            stopped |= path < floor
+        if clock is not None and durations is not None:
+            _accumulate(durations, clock)
+            stopped |= durations > horizon
+            clock = durations[-1]
+        steps, age, position = steps + path.size, age + stride, path[-1]
+        if not stopped.any():
+            continue
+        done = stopped[0] if stride == 1 else stopped.any(axis=0)
+        walks, going = np.flatnonzero(done), np.flatnonzero(~done)
+        when = 0 if stride == 1 else stopped[:, walks].argmax(axis=0)
+        steps -= int(np.sum(stride - 1 - when))
+        ends.append(path[when, walks])
+        position = position[going]
+        if clock is not None and durations is not None:
+            end_times.append(durations[when, walks])
+            clock = clock[going]
+    times = np.concatenate(end_times) if end_times else np.zeros(size)
+    return Passage(np.concatenate(ends), times, steps)
+
+
+def _accumulate(increments: Floats, start: Floats) -> None:
+    increments[0] += start
+    if len(increments) > 1:
+        np.cumsum(increments, axis=0, out=increments)

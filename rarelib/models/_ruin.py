@@ -1,0 +1,173 @@
+"""The probability that an insurer's capital ever falls below zero (chapter 9).
+
+Ruin is a level crossing of the deficit, so with light-tailed claims Siegmund's algorithm
+applies. Before a deadline that the Lundberg-tilted process would usually miss, a stronger
+tilt makes it arrive just in time.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from rarelib.core import _checks as check
+from rarelib.core import _laws as laws
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._tally import Tally
+from rarelib.core._tilting import family_of, light_tailed
+from rarelib.core._types import Law, Seed, Workers
+from rarelib.models._first_passage import Steps, first_passage, plan
+from rarelib.models._risk_process import RiskProcess
+from rarelib.models._walks import ABANDON_FACTOR, crude_chunk
+
+__all__ = ["ruin_probability"]
+
+_TOO_LONG = "the capital or the horizon is too large for so thin a safety loading"
+
+
+def ruin_probability(
+    claims: Law,
+    capital: float,
+    *,
+    premium_rate: float,
+    claim_rate: float | None = None,
+    interarrival: Law | None = None,
+    horizon: float = math.inf,
+    method: str = "auto",
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Seed = None,
+    workers: Workers = 1,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the probability that capital plus premiums less claims ever falls below zero.
+
+    Parameters
+    ----------
+    claims : frozen SciPy law, or array of observed losses
+        The law of the claim sizes.
+    capital : float
+        The initial capital.
+    premium_rate : float
+        Premium income per unit of time.
+    claim_rate : float, optional
+        The mean number of claims per unit of time, for Poisson arrivals.
+    interarrival : frozen SciPy law, or array of observed waits, optional
+        Instead of ``claim_rate``: the law of the time from one claim to the next.
+    horizon : float
+        Count only ruin up to this time.
+    method : str
+        ``"siegmund"``, which ``"auto"`` picks, or ``"crude"``.
+    n, rel_error, max_seconds, rng, workers, progress
+        As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 claims.
+    """
+    run = Run(n, rel_error, max_seconds, rng, workers, progress)
+    check.choice("method", method, ["auto", "siegmund", "crude"])
+    claims = laws.frozen_or_observed("claims", claims)
+    laws.require_non_negative("claims", claims)
+    capital = check.non_negative("capital", capital)
+    premium_rate = check.non_negative("premium_rate", premium_rate)
+    horizon = check.positive(
+        "horizon", math.inf if horizon is None else horizon, allow_infinite=True
+    )
+    waits = _waits(claim_rate, interarrival)
+    process = RiskProcess(family_of(claims), family_of(waits), premium_rate)
+
+    shortest_wait = laws.support(waits)[0]
+    if laws.support(claims)[1] <= premium_rate * shortest_wait:
+        return run.known(0.0, "no claim can exceed the premium earned since the last one")
+    if shortest_wait > horizon:
+        return run.known(0.0, "no claim can arrive within the horizon")
+    if horizon == math.inf and process.drift >= 0:
+        return run.known(1.0, "premiums do not exceed the mean outflow, so ruin is certain")
+    if laws.is_discrete(claims):
+        capital += 1e-9 * process.claims.spread  # round-off must not turn a tie into ruin
+    if laws.is_discrete(waits):
+        horizon *= 1 + 1e-9
+    if method == "crude":
+        return _crude(run, process, capital, horizon)
+    return _siegmund(run, process, capital, horizon)
+
+
+def _waits(claim_rate: float | None, interarrival: Law | None) -> Law:
+    if (claim_rate is None) == (interarrival is None):
+        raise ValueError(
+            "Give exactly one of claim_rate (Poisson arrivals) and interarrival (a law of waits)."
+        )
+    if claim_rate is not None:
+        return stats.expon(scale=1 / check.positive("claim_rate", claim_rate))
+    waits = laws.frozen_or_observed("interarrival", interarrival)
+    laws.require_non_negative("interarrival", waits)
+    if laws.support(waits)[1] == 0:
+        raise ValueError("interarrival is always 0; it needs a chance of being positive.")
+    return waits
+
+
+def _required_root(process: RiskProcess) -> float:
+    light_tailed("claims", process.claims.law)
+    root = process.lundberg_root()
+    if root is None:
+        raise ValueError(
+            "claims has no Lundberg root at this premium: its moment generating function stops "
+            "being finite too soon. Use method='auto' with Poisson arrivals."
+        )
+    return root
+
+
+def _crude(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:
+    floor, details = -math.inf, {}
+    steps_a_path = horizon / float(process.waits.law.median() or laws.mean(process.waits.law))
+    if horizon == math.inf:
+        root = _required_root(process)
+        floor = math.log(ABANDON_FACTOR) / root
+        details = {"floor": floor, "bias_bound": ABANDON_FACTOR * math.exp(-root * capital)}
+        steps_a_path = floor / process.drift
+    return run.estimate(
+        partial(crude_chunk, process.steps(), capital, floor, horizon),
+        method="crude",
+        details=details,
+        bounds=PROBABILITY,
+        **plan(1 + steps_a_path, _TOO_LONG),
+    )
+
+
+def _siegmund(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:
+    if horizon == math.inf:
+        theta = _required_root(process)
+        s = process.premium_rate * theta
+    else:
+        light_tailed("claims", process.claims.law)
+        theta = process.tilt_for_speed(capital / horizon, process.lundberg_root() or 0.0)
+        s = process.wait_tilt(theta) or 0.0
+    claim, wait = process.claims.cumulants(theta), process.waits.cumulants(-s)
+    climb = claim.mean - process.premium_rate * wait.mean
+    to_ruin = (capital + math.sqrt(claim.variance)) / climb if climb > 0 else math.inf
+    time_tilt = s - process.premium_rate * theta
+    return run.estimate(
+        partial(_tilted_chunk, process.steps(theta, s), capital, horizon, theta, time_tilt),
+        method="siegmund",
+        details={
+            "tilt": theta,
+            "tilted_claim_rate": 1 / wait.mean,
+            "tilted_claim_mean": claim.mean,
+        },
+        bounds=PROBABILITY,
+        **plan(1 + min(to_ruin, horizon / wait.mean), _TOO_LONG),
+    )
+
+
+def _tilted_chunk(
+    draw: Steps,
+    capital: float,
+    horizon: float,
+    theta: float,
+    time_tilt: float,
+    rng: np.random.Generator,
+    size: int,
+) -> Tally:
+    deficit, clock, steps = first_passage(draw, rng, size, capital, horizon=horizon)
+    log_ratio = time_tilt * clock - theta * deficit
+    return Tally.of_logs(np.where(clock <= horizon, log_ratio, -np.inf), steps=steps)

@@ -1,0 +1,113 @@
+"""The chance that a random walk with negative drift ever exceeds a level (chapter 7).
+
+Siegmund's algorithm tilts the steps by the Lundberg root γ, at which κ(γ) = 0. The tilted
+walk drifts upwards and always crosses, and the likelihood ratio of the whole path is just
+exp(−γS), where S is the position at the crossing.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from rarelib.core import _checks as check
+from rarelib.core import _laws as laws
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._tally import Tally
+from rarelib.core._tilting import light_tailed
+from rarelib.core._tilting.public import root_of_step
+from rarelib.core._types import Floats, Law, Sampler, Seed, Shape, Workers
+from rarelib.models._first_passage import Steps, first_passage, plan
+
+__all__ = ["level_crossing"]
+
+# Crude simulation abandons a walk once its chance of crossing has shrunk by this factor.
+ABANDON_FACTOR = 1e-6
+_TOO_LONG = "the level is too high for a drift so close to zero"
+
+
+def level_crossing(
+    step: Law,
+    level: float,
+    *,
+    method: str = "auto",
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Seed = None,
+    workers: Workers = 1,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the probability that a random walk from 0 ever exceeds ``level``.
+
+    Parameters
+    ----------
+    step : frozen SciPy law, or array of observations
+        The law of the independent steps, continuous or discrete, with a light right tail.
+    level : float
+        The level. Reaching it exactly does not count.
+    method : str
+        ``"siegmund"``, which ``"auto"`` picks, or ``"crude"``. Crude simulation abandons walks
+        that have sunk far, and ``details["bias_bound"]`` bounds the probability so lost.
+    n, rel_error, max_seconds, rng, workers, progress
+        As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 steps.
+
+    Examples
+    --------
+    >>> import rarelib as rl
+    >>> from scipy import stats
+    >>> print(f"{rl.level_crossing(stats.norm(-1, 1), 30, rng=1).value:.1e}")
+    2.8e-27
+    """
+    run = Run(n, rel_error, max_seconds, rng, workers, progress)
+    check.choice("method", method, ["auto", "siegmund", "crude"])
+    step, level = laws.frozen_or_observed("step", step), check.number("level", level)
+    if level < 0:
+        return run.known(1.0, "the walk starts above the level")
+    if laws.support(step)[1] <= 0:
+        return run.known(0.0, "no step goes up")
+    drift = laws.mean(step)
+    if drift >= 0:
+        return run.known(1.0, "a walk that does not drift down exceeds every level")
+
+    family = light_tailed("step", step)
+    root = root_of_step(family)
+    if laws.is_discrete(step):
+        level += 1e-9 * family.spread  # so that 0.1 + 0.1 + 0.1 does not exceed 0.3
+    if method == "crude":
+        depth = -math.log(ABANDON_FACTOR) / root
+        return run.estimate(
+            partial(crude_chunk, partial(_untimed, family.sampler(0.0)), level, -depth, math.inf),
+            method="crude",
+            details={"floor": -depth, "bias_bound": ABANDON_FACTOR * math.exp(-root * level)},
+            bounds=PROBABILITY,
+            **plan(1 + depth / -drift, _TOO_LONG),
+        )
+    _, climb, variance = family.cumulants(root)
+    return run.estimate(
+        partial(_siegmund_chunk, partial(_untimed, family.sampler(root)), level, root),
+        method="siegmund",
+        details={"tilt": root, "tilted_drift": climb},
+        bounds=PROBABILITY,
+        **plan(1 + (level + math.sqrt(variance)) / climb, _TOO_LONG),
+    )
+
+
+def crude_chunk(
+    draw: Steps, level: float, floor: float, horizon: float, rng: np.random.Generator, size: int
+) -> Tally:
+    passage = first_passage(draw, rng, size, level, floor=floor, horizon=horizon)
+    crossed = (passage.position > level) & (passage.clock <= horizon)
+    return Tally.of_hits(crossed, steps=passage.steps)
+
+
+def _siegmund_chunk(
+    draw: Steps, level: float, root: float, rng: np.random.Generator, size: int
+) -> Tally:
+    passage = first_passage(draw, rng, size, level)
+    return Tally.of_logs(-root * passage.position, steps=passage.steps)
+
+
+def _untimed(draw: Sampler, rng: np.random.Generator, shape: Shape) -> tuple[Floats, None]:
+    return draw(rng, shape), None

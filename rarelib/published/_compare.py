@@ -1,0 +1,172 @@
+"""Hold printed figures and new runs against exact values."""
+
+import importlib
+import math
+import pkgutil
+from collections.abc import Iterable
+from decimal import Decimal
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from rarelib._data import data_path
+from rarelib.core import _checks as check
+from rarelib.core._estimate import Estimate
+from rarelib.published._table import Table
+
+_STANDARD_ERRORS = 4
+
+
+class TableMismatch(AssertionError):
+    """A run is off the exact value, or off a printed figure that is not a listed erratum."""
+
+
+class _Figure(NamedTuple):
+    """One printed figure and what it should have been."""
+
+    printed: str
+    std_error: float
+    erratum: str
+    exact: float
+    exact_error: float
+
+    def is_near(self, value: float, std_error: float) -> bool:
+        rounding = 0.5 * 10.0 ** int(Decimal(self.printed).as_tuple().exponent)
+        allowed = _STANDARD_ERRORS * math.hypot(self.std_error, std_error) + rounding
+        return abs(float(self.printed) - value) <= allowed + self.exact_error
+
+    @property
+    def verdict(self) -> str:
+        return "agrees" if self.is_near(self.exact, 0.0) else "differs"
+
+
+def tables() -> pd.DataFrame:
+    """Return the title and chapter of every table, indexed by the name that `load` takes."""
+    listed = sorted(_registry().values(), key=lambda table: table.chapter)
+    return pd.DataFrame(
+        {"title": [table.title for table in listed], "chapter": [t.chapter for t in listed]},
+        index=[table.name for table in listed],
+    )
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a table as printed: its settings, the ``reported`` figure and its stated error.
+
+    Parameters
+    ----------
+    name : str
+        Such as ``"vazdar_3.1"``; `tables` lists them.
+    """
+    return _read(name).astype({"reported": float})
+
+
+def errata(name: str) -> dict[str, str]:
+    """Return the explanation of each label in a table's ``erratum`` column."""
+    return dict(_table(name).errata)
+
+
+def verdicts(name: str) -> pd.DataFrame:
+    """Return each row's settings, ``reported`` figure, computed ``exact`` value and ``verdict``.
+
+    A figure *agrees* if it is within four of its standard errors, plus its rounding, of the
+    exact value. Otherwise it *differs*.
+    """
+    rows, figures = load(name), _figures(name)
+    return rows[[*_table(name).settings, "reported"]].assign(
+        exact=[figure.exact for figure in figures],
+        verdict=[figure.verdict for figure in figures],
+        erratum=rows["erratum"],
+    )
+
+
+def compare(name: str, runs: Iterable[Estimate | tuple[float, float]]) -> pd.DataFrame:
+    """Judge a new run of every row of a table, and return the comparison for display.
+
+    Parameters
+    ----------
+    name : str
+        The table.
+    runs : list
+        For each row of ``load(name)``, an estimate or a pair ``(value, std_error)``.
+
+    Raises
+    ------
+    TableMismatch
+        If a run is more than four standard errors from the exact value, or more than four
+        combined standard errors plus rounding from a printed figure that is not a listed
+        erratum, or if the list of errata does not match the verdicts.
+    """
+    figures = _figures(name)
+    results = [(run.value, run.std_error) if isinstance(run, Estimate) else run for run in runs]
+    if len(results) != len(figures):
+        raise ValueError(f"runs has {len(results)} entries, but {name} has {len(figures)} rows.")
+    pairs = list(zip(figures, results, strict=True))
+    faults = [
+        f"row {number}: {fault}"
+        for number, (figure, result) in enumerate(pairs, start=1)
+        for fault in _faults(figure, *result)
+    ]
+    if faults:
+        raise TableMismatch("\n".join([f"{_table(name).title}:", *faults]))
+
+    settings = _read(name, as_text=True)[list(_table(name).settings)]
+    shown = settings.rename(columns=lambda column: column.replace("_", " ")).assign(
+        published=[figure.printed for figure in figures],
+        exact=[_formatted(figure.exact, 5) for figure in figures],
+    )
+    shown["this run"] = [f"{_formatted(v, 5)} ± {_formatted(error, 2)}" for v, error in results]
+    shown["verdict"] = [f.verdict + (f" ({f.erratum})" if f.erratum else "") for f in figures]
+    return shown.set_axis(range(1, len(shown) + 1))
+
+
+def _faults(figure: _Figure, value: float, std_error: float) -> list[str]:
+    run, faults = f"this run, {value:.6g} ± {std_error:.2g},", []
+    if not math.isfinite(std_error):
+        faults.append(f"{run} has no usable error")
+    if not abs(value - figure.exact) <= _STANDARD_ERRORS * std_error + figure.exact_error:
+        faults.append(f"{run} is off the exact value {figure.exact:.6g}")
+    if not figure.erratum and not figure.is_near(value, std_error):
+        faults.append(f"{run} is off the published {figure.printed}")
+    if bool(figure.erratum) != (figure.verdict == "differs"):
+        listed = "is" if figure.erratum else "is not"
+        faults.append(f"{figure.printed} {figure.verdict} but {listed} listed as an erratum")
+    return faults
+
+
+def _formatted(value: float, digits: int) -> str:
+    if value == 0 or 0.01 <= abs(value) < 1e5:
+        decimals = digits - 1 - math.floor(math.log10(abs(value) or 1))
+        return f"{value:.{max(decimals, 0)}f}"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+@cache
+def _figures(name: str) -> tuple[_Figure, ...]:
+    table, figures = _table(name), []
+    for printed, row in zip(_read(name)["reported"], load(name).itertuples(), strict=True):
+        exact = table.exact(row)
+        exact_error = table.exact_rel_error * abs(exact)
+        figures.append(_Figure(printed, table.std_error(row), str(row.erratum), exact, exact_error))
+    return tuple(figures)
+
+
+def _read(name: str, *, as_text: bool = False) -> pd.DataFrame:
+    # The printed figure stays text, because its number of digits sets its rounding.
+    path = data_path(f"published/{_table(name).name}.csv")
+    rows = pd.read_csv(path, dtype=str if as_text else {"reported": str, "erratum": str})
+    return rows.fillna({"erratum": ""})
+
+
+def _table(name: str) -> Table:
+    return _registry()[check.choice("table", name, _registry())]
+
+
+@cache
+def _registry() -> dict[str, Table]:
+    """Collect ``TABLES`` from every module of this package."""
+    modules = pkgutil.iter_modules([str(Path(__file__).parent)], prefix=f"{__package__}.")
+    loaded = (importlib.import_module(module.name) for module in modules)
+    return {table.name: table for module in loaded for table in getattr(module, "TABLES", ())}
