@@ -1,0 +1,239 @@
+"""The cross-entropy method, in the three variants of Gouda and Szántai (chapter 13).
+
+Each iteration draws a pilot sample from the current proposal, sets a level at the score that a
+share ``rho`` of it reaches, and refits the proposal to the samples at or above that level (the
+*elite*), weighted by their likelihood ratios. Once the level is the threshold, a fresh sample
+from the last proposal gives the estimate. The variants differ only in how they set the level:
+
+``basic``
+    at the sample quantile, even if that is below the last level;
+``modified``
+    never below the last level;
+``adaptive``
+    (Homem-de-Mello and Rubinstein) strictly above the last level, by lowering ``rho`` and,
+    when that is not enough, doubling the pilot sample.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from rarelib.core import _checks as check
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._tally import Tally
+from rarelib.core._types import Floats, Law
+from rarelib.methods._cross_entropy_families import Product, ShiftedScores
+from rarelib.methods._levels import Score, chunk_rows, just_above, not_reached, upper_quantile
+from rarelib.methods._normal_scores import NormalScores, scored
+from rarelib.methods._scouts import scout
+
+VARIANTS = ("basic", "modified", "adaptive")
+_MOST_ITERATIONS = 300
+_MOST_IDLE = 30  # iterations in a row without a record level
+_MOST_DOUBLINGS = 5
+_MOST_PILOT_VALUES = 2**24
+_FEWEST_ELITE = 10
+_LEAST_GAIN = 0.01  # as a share of the distance from the median score to the last level
+# Noise in the fitted parameters multiplies the variance by about exp(parameters / elite size).
+_MOST_NOISE = 5.0
+_SCOUTS, _MOST_SCOUTED_INPUTS = 150, 100
+
+
+@dataclass(frozen=True)
+class CrossEntropyOptions:
+    """The variant, the elite share, the weight of each new fit, and the samples an iteration."""
+
+    variant: str = "adaptive"
+    rho: float = 0.1
+    smoothing: float = 0.7
+    pilot: int = 2000
+
+    def __post_init__(self) -> None:
+        check.choice("variant", self.variant, VARIANTS)
+        check.fraction("rho", self.rho)
+        if check.positive("smoothing", self.smoothing) > 1:
+            raise ValueError(f"smoothing must be at most 1 (no smoothing), not {self.smoothing:g}.")
+        object.__setattr__(self, "pilot", check.count("pilot", self.pilot, least=10, most=10**6))
+        if self.rho * self.pilot < 2:
+            raise ValueError(
+                f"rho={self.rho:g} of pilot={self.pilot} samples leaves fewer than two to fit a "
+                "proposal to; raise rho or pilot."
+            )
+
+    @classmethod
+    def for_method(cls, method: str, **keywords: Any) -> Self:
+        """Options from a user's keywords, None meaning unset; refused with any other method."""
+        given = {name: value for name, value in keywords.items() if value is not None}
+        if given and method != "cross-entropy":
+            raise ValueError(
+                f"{', '.join(given)} would be ignored by method={method!r}; "
+                "add method='cross-entropy'."
+            )
+        return cls(**given)
+
+
+@dataclass
+class _History:
+    """One entry for each iteration; ``parameters`` also holds the nominal ones, first."""
+
+    parameters: list[list[Floats]]
+    levels: list[float] = field(default_factory=list)
+    pilot_sizes: list[int] = field(default_factory=list)
+    elite_shares: list[float] = field(default_factory=list)
+    elite_ess: list[float] = field(default_factory=list)
+    draws: int = 0
+
+
+def cross_entropy(
+    run: Run, score: Score, laws: Sequence[Law], threshold: float, options: CrossEntropyOptions
+) -> Estimate:
+    """P(score(X) > threshold) by importance sampling from a proposal tuned by cross-entropy."""
+    family = Product(laws)
+    history = _tune(run, score, family, threshold, options)
+    tuned = history.parameters[-1]
+    estimate = run.estimate(
+        partial(_simulate, score, family, tuned, threshold),
+        method="cross-entropy",
+        details={
+            "variant": options.variant,
+            "levels": tuple(history.levels),
+            "parameters": family.history(history.parameters),
+            "pilot_sizes": tuple(history.pilot_sizes),
+            "elite_shares": tuple(history.elite_shares),
+            "elite_ess": tuple(history.elite_ess),
+            "pilot_draws": history.draws,
+        },
+        warnings=_tuning_warnings(history, family, options.smoothing),
+        bounds=PROBABILITY,
+        chunk_size=chunk_rows(4 * family.dimension),
+    )
+    if not estimate.warnings and family.dimension <= _MOST_SCOUTED_INPUTS:
+        estimate = estimate._noting(*_audit(run, score, laws, family, tuned, threshold, estimate))
+    return run.finish(estimate, method="cross-entropy")
+
+
+def _simulate(
+    score: Score,
+    family: Product,
+    parameters: list[Floats],
+    threshold: float,
+    rng: np.random.Generator,
+    size: int,
+) -> Tally:
+    x, statistics = family.draw(parameters, rng, size)
+    log_weights = family.log_weights(parameters, statistics)
+    return Tally.of_logs(np.where(score(x) > threshold, log_weights, -np.inf))
+
+
+def _tune(
+    run: Run, score: Score, family: Product, threshold: float, options: CrossEntropyOptions
+) -> _History:
+    rng, history, goal = run.generator(), _History([family.nominal]), just_above(threshold)
+    size, level, record, idle = options.pilot, -np.inf, -np.inf, 0
+    largest = min(size * 2**_MOST_DOUBLINGS, _MOST_PILOT_VALUES // family.dimension)
+    for _ in range(_MOST_ITERATIONS):
+        current = history.parameters[-1]
+        x, statistics = family.draw(current, rng, size)
+        scores = score(x)
+        history.draws += size
+        proposed = _level(scores, level, goal, options)
+        if proposed is None and 2 * size <= largest:
+            size *= 2
+            continue
+        if proposed is None:
+            reason = f"almost none of {size:,} samples scored higher"
+            break
+        level = proposed
+        elite = scores >= level
+        fitted, effective = _fit(family, current, [values[elite] for values in statistics])
+        if level == goal and not history.levels and elite.mean() > 0.5:
+            fitted = current  # the event is not rare, and a fit would only add noise
+        weight = options.smoothing
+        history.parameters.append(
+            [old + weight * (new - old) for new, old in zip(fitted, current, strict=True)]
+        )
+        history.levels.append(min(level, threshold))
+        history.pilot_sizes.append(size)
+        history.elite_shares.append(float(elite.mean()))
+        history.elite_ess.append(effective)
+        if level == goal:
+            return history
+        idle, record = 0 if level > record else idle + 1, max(record, level)
+        if idle >= _MOST_IDLE or run.out_of_time:
+            reason = "max_seconds ran out" if run.out_of_time else "they had ceased to rise"
+            break
+    else:
+        reason = f"{_MOST_ITERATIONS} iterations were used up"
+    raise not_reached(threshold, record, reason, "try method='auto'")
+
+
+def _level(scores: Floats, last: float, goal: float, options: CrossEntropyOptions) -> float | None:
+    """The next level, or None if the adaptive variant needs a larger sample."""
+    level = min(upper_quantile(scores, options.rho), goal)
+    if options.variant == "basic" or last == -np.inf:
+        return level
+    if options.variant == "modified":
+        return max(level, last)
+    gain = _LEAST_GAIN * max(last - float(np.median(scores)), 0.0)
+    wanted = min(just_above(last + gain), goal)
+    if level >= wanted:
+        return level
+    higher = scores[scores >= wanted]
+    return min(float(higher.min()), goal) if higher.size >= _FEWEST_ELITE else None
+
+
+def _fit(family: Product, current: list[Floats], elite: list[Floats]) -> tuple[list[Floats], float]:
+    """The cross-entropy update from the elite's statistics, and their effective number."""
+    if not len(elite[0]):
+        return current, 0.0
+    weights = special.softmax(family.log_weights(current, elite))
+    fitted = [
+        part.fit(weights @ values) for part, values in zip(family.families, elite, strict=True)
+    ]
+    return fitted, float(1 / np.sum(weights**2))
+
+
+def _tuning_warnings(history: _History, family: Product, smoothing: float) -> list[str]:
+    count = sum(part.size for part in family.nominal)
+    noise = 0.0
+    for effective in history.elite_ess:
+        if effective:
+            noise = (1 - smoothing) ** 2 * noise + smoothing**2 * count / effective
+    if noise <= _MOST_NOISE or all(map(np.array_equal, history.parameters[-1], family.nominal)):
+        return []
+    return [
+        f"The weights degenerated during tuning: {count:,} parameters were fitted to an elite "
+        f"worth about {history.elite_ess[-1]:.0f} samples. The estimate may be far too small and "
+        "its error bar far too narrow; use method='auto'."
+    ]
+
+
+def _audit(
+    run: Run,
+    score: Score,
+    laws: Sequence[Law],
+    family: Product,
+    tuned: list[Floats],
+    threshold: float,
+    estimate: Estimate,
+) -> tuple[str, ...]:
+    """Look for a part of the event that the proposal misses, as its own draws cannot show one."""
+    only = family.families[0] if len(family.families) == 1 else None
+    space = only.space if isinstance(only, ShiftedScores) else NormalScores(laws)
+    shape = (_SCOUTS, family.dimension)
+    z = scout(run, partial(scored, score, space), shape, threshold, max(estimate.log_value, -700))
+    if not len(z):
+        return ()
+    excess = family.log_weights(tuned, family.statistics(space.values(z), z)) - estimate.log_value
+    # Where weight / probability exceeds n, even a part as likely as the whole expects no draw.
+    if np.count_nonzero(excess > np.log(estimate.n)) < 2:
+        return space.doubts(z) if any(isinstance(f, ShiftedScores) for f in family.families) else ()
+    return (
+        "The event can also happen in a way that the tuned proposal almost never draws, so the "
+        "estimate may cover only part of it; use method='auto'.",
+    )

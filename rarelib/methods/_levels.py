@@ -1,0 +1,51 @@
+"""Intermediate levels, by which adaptive methods approach a rare event (chapter 13)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rarelib.core._types import Floats
+
+Score = Callable[[Floats], Floats]
+
+
+class ThresholdNotReached(ValueError):
+    """The levels of an adaptive method stopped short of the threshold."""
+
+
+def not_reached(threshold: float, level: float, reason: str, remedy: str) -> ThresholdNotReached:
+    """The error for levels that got no further than ``level``."""
+    return ThresholdNotReached(
+        f"threshold={threshold:.10g} was not reached: the levels stopped at {level:.10g}, "
+        f"because {reason}. If the score cannot exceed the threshold, the probability is 0. "
+        f"Otherwise {remedy}."
+    )
+
+
+def just_above(level: float) -> float:
+    """The least score that exceeds ``level``, which turns a test with > into one with >=."""
+    return float(np.nextafter(level, np.inf))
+
+
+def upper_quantile(scores: Floats, share: float) -> float:
+    """The order statistic of rank ceil((1 - share) n): about ``share`` of the scores exceed it."""
+    rank = int(np.clip(np.ceil((1 - share) * scores.size - 1e-9) - 1, 0, scores.size - 1))
+    return float(np.partition(scores, rank)[rank])
+
+
+def next_level(scores: Floats, share: float, threshold: float) -> float:
+    """A level, at most ``threshold``, that about ``share`` of the scores strictly exceed.
+
+    Where scores tie at the quantile, the level goes at the tie or just below it, whichever
+    leaves a share nearer to the one wanted. Only if all scores are equal can none exceed it.
+    """
+    level = upper_quantile(scores, share)
+    above, with_ties = np.mean(scores > level), np.mean(scores >= level)
+    if with_ties < 1 and above * with_ties < share**2 and with_ties - above > 1.5 / scores.size:
+        level = float(np.nextafter(level, -np.inf))
+    return min(level, threshold)
+
+
+def chunk_rows(columns: int) -> int:
+    """How many draws of this width make a chunk that is worth a call and stays small."""
+    return int(np.clip(2**19 // columns, 64, 2**15))

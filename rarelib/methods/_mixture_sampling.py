@@ -1,0 +1,142 @@
+"""Importance sampling from a mixture that is fitted to the event and then audited (chapter 13).
+
+Scouts find the parts of the event, a normal mixture is fitted to them, and cross-entropy steps
+at the threshold itself refine it. Before use the mixture faces points of the event that it has
+not seen. For Z typical of the event, the mean of weight(Z) / probability is the estimator's
+relative second moment, and unlike the sample variance it *grows* when a part is missed.
+A mixture that fails this audit is not used.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._tally import Tally
+from rarelib.core._types import Floats
+from rarelib.methods._ladder import Ladder
+from rarelib.methods._levels import Score, chunk_rows
+from rarelib.methods._normal_mixture import MOST_COMPONENTS, NormalMixture, cluster
+from rarelib.methods._scouts import scout
+
+_SCOUTS = 512
+_FEWEST_ARRIVALS = 20
+_ATTEMPTS = 3
+_REFINEMENTS, _REFINEMENT_DRAWS = 3, 4000
+_UNCOVERED = np.log(3000)  # weight / probability at a point that needs a component of its own
+_DEPTH_WITHOUT_LADDER = -15.0
+
+
+@dataclass(frozen=True)
+class AuditedMixture:
+    """A proposal, its relative second moment as audited, and the points that it was shown."""
+
+    proposal: NormalMixture
+    second_moment: float
+    witnesses: Floats
+
+
+def fit_mixture(
+    run: Run, score: Score, dimension: int, threshold: float, ladder: Ladder | None
+) -> AuditedMixture | None:
+    """Fit a mixture, or return None if scouts or draws cannot reach the event."""
+    depth = ladder.log_probability if ladder else _DEPTH_WITHOUT_LADDER
+    scouts = scout(run, score, (_SCOUTS, dimension), threshold, depth)
+    if len(scouts) < _FEWEST_ARRIVALS:
+        return None
+    mixture = cluster(scouts[::2])  # the other half is kept for the audit
+    particles = ladder.particles if ladder else scouts[:0]
+
+    audited: AuditedMixture | None = None
+    for attempt in range(1, _ATTEMPTS + 1):
+        mixture, log_probability = _refine(run, score, mixture, threshold)
+        if log_probability == -np.inf:
+            break
+        witnesses = np.concatenate([scouts, particles])
+        # Scouts find every part but in the wrong proportions; the pilot's particles, the reverse.
+        excess = mixture.defended().log_weights(witnesses) - log_probability
+        groups = [group for group in np.split(excess, [len(scouts)]) if group.size]
+        moment = max(float(np.mean(np.exp(np.minimum(group, 500)))) for group in groups)
+        audited = AuditedMixture(mixture.defended(), moment, witnesses)
+        if attempt == _ATTEMPTS or run.out_of_time:
+            break
+        mended = _cover(mixture, witnesses, log_probability)
+        if mended is None:
+            break
+        # The mended mixture has seen every witness, so its audit needs new ones.
+        fresh = scout(run, score, (_SCOUTS // 2, dimension), threshold, depth)
+        mixture, scouts = mended, np.concatenate([scouts, fresh])
+    return audited
+
+
+def mixture_sampling(
+    run: Run, score: Score, fit: AuditedMixture, threshold: float, warnings: tuple[str, ...]
+) -> Estimate:
+    """P(score(Z) > threshold) by sampling from a fitted mixture."""
+    proposal, moment = fit.proposal, fit.second_moment
+    components = len(proposal.shares) // 2
+    chunk_size = chunk_rows(proposal.means.shape[1] + 2 * components)
+    estimate = run.estimate(
+        partial(_simulate, score, proposal, threshold),
+        method="mixture",
+        details={
+            "shares": proposal.shares[:components] + proposal.shares[components:],
+            "means": proposal.means[:components],
+            "variances": proposal.variances[:components],
+            "second_moment": moment,
+        },
+        warnings=warnings,
+        bounds=PROBABILITY,
+        chunk_size=chunk_size,
+        default_n=100_000 * int(np.clip(np.ceil(moment / 50), 1, 20)),
+    )
+    if estimate.n < 30 * moment and not estimate.warnings:
+        return estimate._noting(
+            f"The proposal serves parts of the event so poorly that {estimate.n:,} draws may have "
+            "missed them, and the error bar may be too narrow; use more draws or 'splitting'."
+        )
+    return estimate
+
+
+def _hits(
+    score: Score, proposal: NormalMixture, threshold: float, rng: np.random.Generator, size: int
+) -> tuple[Floats, Floats]:
+    """The draws that fall in the event, and their log weights."""
+    z = proposal.sample(rng, size)
+    z = z[score(z) > threshold]
+    return z, proposal.log_weights(z)
+
+
+def _simulate(
+    score: Score, proposal: NormalMixture, threshold: float, rng: np.random.Generator, size: int
+) -> Tally:
+    _, log_weights = _hits(score, proposal, threshold, rng, size)
+    return Tally.of_logs(np.pad(log_weights, (0, size - log_weights.size), constant_values=-np.inf))
+
+
+def _refine(
+    run: Run, score: Score, mixture: NormalMixture, threshold: float
+) -> tuple[NormalMixture, float]:
+    """Cross-entropy steps at the threshold; also the median of their log estimates."""
+    rng, log_estimates = run.generator(), []
+    for _ in range(_REFINEMENTS):
+        z, log_weights = _hits(score, mixture.defended(), threshold, rng, _REFINEMENT_DRAWS)
+        if not len(z):
+            return mixture, -np.inf
+        log_estimates.append(special.logsumexp(log_weights) - np.log(_REFINEMENT_DRAWS))
+        mixture = mixture.refitted(z, log_weights, fewest=30)
+    return mixture, float(np.median(log_estimates))
+
+
+def _cover(mixture: NormalMixture, points: Floats, log_probability: float) -> NormalMixture | None:
+    """Add components until no point has an outsize weight; None if none or too many are needed."""
+    mended = mixture
+    while len(mended.shares) < min(MOST_COMPONENTS, len(mixture.shares) + 16):
+        excess = mended.defended().log_weights(points) - log_probability
+        if excess.max() < _UNCOVERED:
+            return None if mended is mixture else mended
+        mended = mended.with_component_at(points[excess.argmax()])
+    return None
