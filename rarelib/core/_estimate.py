@@ -88,10 +88,8 @@ class Estimate:
 
     def _headline(self) -> str:
         digits = 7
-        if self.rel_error > 0:
-            digits = (
-                3 if self.rel_error > 0.1 else min(2 + int(-math.log10(self.rel_error) + 1), 10)
-            )
+        if self.rel_error > 0:  # about two digits beyond those that the error leaves certain
+            digits = min(3 + int(-math.log10(min(self.rel_error, 1))), 10)
         if -math.inf < self.log_value < _LOG_SMALLEST or _LOG_LARGEST < self.log_value < math.inf:
             value = _from_log(self.log_value, digits)
             if not 0 < self.rel_error < math.inf:
@@ -104,7 +102,12 @@ class Estimate:
     def _provenance(self) -> str:
         if self.n == 0:
             return f"{self.method}: {self.details.get('reason', 'no simulation was needed')}"
-        error = f"relative error {100 * self.rel_error:.2g}%, " if self.rel_error < 0.99 else ""
+        error = ""
+        if 0 < self.rel_error < 0.99:
+            size = (
+                f"{100 * self.rel_error:.2g}%" if self.rel_error > 1e-5 else f"{self.rel_error:.1e}"
+            )
+            error = f"relative error {size}, "
         return f"{error}n = {self.n:,}, {self.method}"
 
 

@@ -17,6 +17,7 @@ from rarelib.core._estimate import Estimate
 from rarelib.published._table import Table
 
 _STANDARD_ERRORS = 4
+_PLAIN_EXPONENTS = range(-1, 6)  # numbers from 0.1 to a million are shown without an exponent
 
 
 class TableMismatch(AssertionError):
@@ -114,9 +115,9 @@ def compare(name: str, runs: Iterable[Estimate | tuple[float, float]]) -> pd.Dat
     settings = _read(name, as_text=True)[list(_table(name).settings)]
     shown = settings.rename(columns=lambda column: column.replace("_", " ")).assign(
         published=[figure.printed for figure in figures],
-        exact=[_formatted(figure.exact, 5) for figure in figures],
+        exact=[_formatted(figure.exact, _digits(figure)) for figure in figures],
     )
-    shown["this run"] = [f"{_formatted(v, 5)} ± {_formatted(error, 2)}" for v, error in results]
+    shown["this run"] = [_with_error(value, error) for value, error in results]
     shown["verdict"] = [f.verdict + (f" ({f.erratum})" if f.erratum else "") for f in figures]
     return shown.set_axis(range(1, len(shown) + 1))
 
@@ -135,10 +136,31 @@ def _faults(figure: _Figure, value: float, std_error: float) -> list[str]:
     return faults
 
 
-def _formatted(value: float, digits: int) -> str:
-    if value == 0 or 0.01 <= abs(value) < 1e5:
-        decimals = digits - 1 - math.floor(math.log10(abs(value) or 1))
-        return f"{value:.{max(decimals, 0)}f}"
+def _digits(figure: _Figure) -> int:
+    """Return enough digits of the exact value to judge the printed figure by."""
+    return max(5, _digits_known(figure.exact, figure.std_error) - 1)
+
+
+def _digits_known(value: float, std_error: float) -> int:
+    """Count the digits of a value down to the second digit of its error."""
+    if value == 0 or std_error == 0:
+        return 5
+    return min(max(_exponent(value) - _exponent(std_error) + 2, 2), 10)
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value))) if value else 0
+
+
+def _with_error(value: float, std_error: float) -> str:
+    plain = _exponent(value) in _PLAIN_EXPONENTS
+    digits = _digits_known(value, std_error)
+    return f"{_formatted(value, digits)} ± {_formatted(std_error, 2, plain=plain)}"
+
+
+def _formatted(value: float, digits: int, *, plain: bool = False) -> str:
+    if plain or _exponent(value) in _PLAIN_EXPONENTS:
+        return f"{value:.{max(digits - 1 - _exponent(value), 0)}f}"
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
     return f"{mantissa}e{int(exponent)}"
 
