@@ -3,6 +3,7 @@
 import difflib
 import functools
 import math
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def parameter_names() -> frozenset[str]:
 
 def arc_law(written: str, parameters: dict[str, float]) -> Any:
     """Return the non-negative law called `written`, or a number for a constant length."""
-    name = "_".join(written.casefold().replace("-", " ").split())
+    name = "_".join(unicodedata.normalize("NFKC", written).casefold().replace("-", " ").split())
     name = _SCIPY_NAMES.get(name, name)
     if name == "constant":
         _refuse_others(written, parameters, ["value"])
@@ -76,7 +77,8 @@ def arc_law(written: str, parameters: dict[str, float]) -> Any:
         given = ", ".join(f"{key}={value:g}" for key, value in parameters.items())
         if math.isnan(lowest):
             raise ValueError(
-                f"{given} is not valid for the {written} distribution; look for a negative or zero value"
+                f"{given} is not valid for the {written} distribution; "
+                "look for a negative or zero value"
             )
         raise ValueError(
             f"the {written} distribution with {given} can be negative, which a length cannot be"
@@ -89,7 +91,8 @@ def _scipy_keywords(name: str, written: str, parameters: dict[str, float]) -> di
     shapes = {shape.lower(): shape for shape in _shapes(family)}
     if len(shapes) < len(_shapes(family)):
         raise ValueError(
-            f"the parameters of {written} differ only in letter case; build this network with rl.Network"
+            f"the parameters of {written} differ only in letter case; "
+            "build this network with rl.Network"
         )
     placing = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
     aliases = (
@@ -162,7 +165,8 @@ def _require(written: str, parameters: dict[str, float], needed: list[str]) -> N
 def _refuse_others(written: str, parameters: dict[str, float], allowed: list[str]) -> None:
     if others := [key for key in parameters if key not in allowed]:
         raise ValueError(
-            f"the {written} distribution takes no {others[0]!r}; leave that cell empty or rename the column "
+            f"the {written} distribution takes no {others[0]!r}; "
+            "leave that cell empty or rename the column "
             f"(its parameters are {', '.join(dict.fromkeys(allowed))})"
         )
 

@@ -24,7 +24,8 @@ from rarelib._files.table import Table, is_numbering, naming_file, open_table, p
 __all__ = ["read_claims"]
 
 _LOSS_NAME = re.compile(
-    r"(loss(es)?|(claim |loss )?amounts?|(claim|loss) ?size|severity)( (in )?(usd|eur|gbp|chf|dkk))?"
+    r"(loss(es)?|(claim |loss )?amounts?|(claim|loss) ?size|severity)"
+    r"( (in )?(usd|eur|gbp|chf|dkk))?"
 )
 _SUMMARY_LABEL = re.compile(
     r"(grand |sub ?)?totals?|sum|average|mean|summe|gesamt|totale|ukupno|razem|suma|összesen"
@@ -43,17 +44,18 @@ def read_claims(
 ) -> NDArray[np.float64]:
     """Read a column of losses from a CSV, text or .xlsx file.
 
-    The encoding, the delimiter, the decimal mark, thousands separators and a title above the header are recognised.
-    Where the file can be read in two ways, the error names the argument that settles it. A row whose loss is missing
-    or unreadable is an error too, never dropped.
+    The encoding, the delimiter, the decimal mark, thousands separators and a title above the header
+    are recognised. Where the file can be read in two ways, the error names the argument that
+    settles it. A row whose loss is missing or unreadable is an error too, never dropped.
 
     Parameters
     ----------
     path : str, path or open file
         A table of at most 200 MB and 5,000,000 lines, with or without a header.
     column : str or int, optional
-        The name of the column of losses, in any letter case, or its position from 0. By default, the column named
-        "loss", "amount", "claim size" or "severity", or else the only one that holds numbers other than ids and dates.
+        The name of the column of losses, in any letter case, or its position from 0. By default,
+        the column named "loss", "amount", "claim size" or "severity", or else the only one that
+        holds numbers other than ids and dates.
     decimal : {".", ","}, optional
         The decimal mark, for a file in which 1,234 could be a thousand or one.
     delimiter : str, optional
@@ -73,7 +75,8 @@ def read_claims(
     Raises
     ------
     ValueError
-        If a loss is negative, missing or not a number, or the file is ambiguous. The message names the line.
+        If a loss is negative, missing or not a number, or the file is ambiguous. The message names
+        the line.
     """
     if isinstance(column, bool) or not isinstance(column, str | numbers.Integral | None):
         raise TypeError(f"column must be a column's name or its position from 0, not {column!r}")
@@ -102,7 +105,7 @@ def read_claims(
 
 
 def _named(header: Row, name: str) -> list[int]:
-    """Return the positions of the columns called `name`, by the strictest comparison that finds any."""
+    """Return the columns called `name`, by the strictest comparison that finds any."""
     for spelling in (str, lambda cell: unicodedata.normalize("NFC", str(cell)).casefold().strip()):
         if found := [
             index for index, cell in enumerate(header.cells) if spelling(cell) == spelling(name)
@@ -172,7 +175,8 @@ def _read_losses(
     for row in table.rows():
         if table.header is None and len(row.cells) > table.width:
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, not {table.width}; correct it or pass delimiter="
+                f"line {row.line} has {len(row.cells)} cells, not {table.width}; "
+                "correct it or pass delimiter="
             )
         cells.append(row.cell(position))
         lines.append(row.line)
@@ -185,13 +189,15 @@ def _read_losses(
             str(missing) if len(missing) <= 20 else f"{missing[:20]} and {len(missing) - 20} more"
         )
         raise ValueError(
-            f"line {missing[0]} has no loss; fill it in, or leave such lines out with skip_lines={shown}"
+            f"line {missing[0]} has no loss; fill it in, "
+            f"or leave such lines out with skip_lines={shown}"
         )
 
     losses = parse_numbers(cells, lines, decimal=decimal, delimiter=table.delimiter)
     for index in np.flatnonzero(losses < 0)[:1]:
         raise ValueError(
-            f"line {lines[index]}: the loss {cells[index]!r} is negative; write losses as positive amounts, "
+            f"line {lines[index]}: the loss {cells[index]!r} is negative; "
+            "write losses as positive amounts, "
             f"or leave a refund out with skip_lines=[{lines[index]}]"
         )
     is_bare = sum(cell != "" for cell in row.cells) < sum(cell != "" for cell in first.cells)
@@ -201,7 +207,7 @@ def _read_losses(
 
 
 def _is_summary(row: Row, first: Row) -> bool:
-    """Whether the row is labelled as a total, and the first row of data is not (as in a "total" write-off)."""
+    """Whether the row is labelled as a total, unless the first is too ("total" write-offs)."""
     label = next(cell for cell in row.cells if cell != "")
     return (
         isinstance(label, str)
@@ -216,4 +222,7 @@ def _is_summary_label(cell: Cell) -> bool:
 
 
 def _summary_message(row: Row) -> str:
-    return f"line {row.line} looks like a total, not a loss; leave it out with skip_lines=[{row.line}], or relabel it"
+    return (
+        f"line {row.line} looks like a total, not a loss; "
+        f"leave it out with skip_lines=[{row.line}], or relabel it"
+    )

@@ -1,8 +1,8 @@
 """From a path to bytes, and from bytes to the encoding that they were saved in.
 
-Unicode announces itself. A Windows code page does not, but digits and delimiters are the same in all of them, so
-only names depend on the choice. The code pages in which the file's words look like words are kept as candidates,
-and a reader warns only if they disagree about a name that it returns.
+Unicode announces itself. A Windows code page does not, but digits and delimiters are the same in
+all of them, so only names depend on the choice. The code pages in which the file's words look like
+words are kept as candidates, and a reader warns only if they disagree about a name that it returns.
 """
 
 import codecs
@@ -39,7 +39,7 @@ _CODE_PAGES = (
     "cp950",
 )
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx or as CSV",
+    b"\xd0\xcf\x11\xe0": "an old .xls or a locked workbook; save it as plain .xlsx or as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it, or pass gzip.open(path)",
     b"%PDF": "a PDF; save the table as CSV or .xlsx",
     b"PAR1": "a Parquet file; save the table as CSV or .xlsx",
@@ -55,7 +55,7 @@ def file_name(file: File) -> str:
 
 
 def read_bytes(file: File) -> bytes:
-    """Return the content of a path or an open file, refusing one that is too large or is no table."""
+    """Return the content of a path or an open file, unless it is too large or is no table."""
     too_large = ValueError(
         f"the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB; split it"
     )
@@ -83,8 +83,13 @@ def read_bytes(file: File) -> bytes:
     return data
 
 
-def find_encodings(data: bytes, encoding: str | None, names: Sequence[str]) -> list[str]:
-    """Return the encodings that `data` may be in, likeliest first; the caller expects it to hold `names`."""
+def find_encodings(
+    data: bytes, encoding: str | None, names: Sequence[str]
+) -> tuple[bytes, list[str]]:
+    """Return the data, mended if it mixes encodings, and the encodings that fit, likeliest first.
+
+    `names` are what the caller expects the text to hold.
+    """
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
     if known is None and b"\0" in data:
@@ -99,12 +104,16 @@ def find_encodings(data: bytes, encoding: str | None, names: Sequence[str]) -> l
         ) from None
     except UnicodeDecodeError as error:
         if known is None:
-            return _code_pages(data, names)
+            found = itertools.islice(_FOREIGN_WORD.finditer(data), _WORDS_JUDGED)
+            words = [match[0] for match in found]
+            if _is_partly_utf8(words):
+                return _as_utf8(data), ["utf-8"]
+            return data, _code_pages(data, words, names)
         line = data[: error.start].decode(known, "replace").count("\n") + 1
         raise ValueError(
             f"line {line} is not valid {known}; check encoding=, or save the file again"
         ) from None
-    return [known or "utf-8"]
+    return data, [known or "utf-8"]
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -115,9 +124,21 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _code_pages(data: bytes, names: Sequence[str]) -> list[str]:
+def _is_partly_utf8(words: list[bytes]) -> bool:
+    """Whether some words are UTF-8, as when a row is pasted in from a file of another encoding."""
+    decoded = (word.decode("utf-8", "replace") for word in words)
+    valid = [word for word in decoded if not _is_odd(word)]
+    return 2 * len(valid) > len(words) or any(re.search("[A-Za-z]{2}", word) for word in valid)
+
+
+def _as_utf8(data: bytes) -> bytes:
+    """Read as Windows-1252 the bytes that are not UTF-8, so that a name has one spelling."""
+    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode("utf-8", "surrogateescape").translate(strays).encode()
+
+
+def _code_pages(data: bytes, words: list[bytes], names: Sequence[str]) -> list[str]:
     """Return the code pages that spell most of `names` and make the fewest odd words."""
-    words = [match[0] for match in itertools.islice(_FOREIGN_WORD.finditer(data), _WORDS_JUDGED)]
     foreign_names = [name.casefold() for name in names if not name.isascii()]
     faults = {}
     for page in _CODE_PAGES:
@@ -132,7 +153,7 @@ def _code_pages(data: bytes, names: Sequence[str]) -> list[str]:
 
 
 def _is_odd(word: str) -> bool:
-    """Whether a word mixes alphabets, holds a symbol, or is all accents, as in the wrong code page."""
+    """Whether a word mixes alphabets, holds a symbol or is all accents, as when misdecoded."""
     pieces = re.split(r"[\s’‘“”„«»–—€°_]+|[£¥]$", word)
     for piece in filter(None, pieces):
         alphabets = {unicodedata.name(letter, "?").split()[0] for letter in piece}

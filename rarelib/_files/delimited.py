@@ -1,7 +1,8 @@
 """From text to rows: finding the delimiter, and splitting on it.
 
-The delimiter is the one that sets numbers apart from their neighbours. The hard case is a single column of numbers
-such as 1,5 or 1 234, which also reads as two columns; there the header decides, or else the caller.
+The delimiter is the one that sets numbers apart from their neighbours. The hard case is a single
+column of numbers such as 1,5 or 1 234, which also reads as two columns; there the header decides,
+or else the caller.
 """
 
 import csv
@@ -48,7 +49,8 @@ def text_rows(
             _lines(data, encoding, skip_lines), delimiter, strict=False
         ):
             if last > first and not quotes_checked:
-                # A stray quotation mark would swallow the rows after it, so such a file must quote by the book.
+                # A stray quotation mark would swallow the rows after it, so such a file must quote
+                # by the book.
                 for _ in _records(_lines(data, encoding, skip_lines), delimiter, strict=True):
                     pass
                 quotes_checked = True
@@ -76,6 +78,9 @@ def _records(
     """Yield the first line, the last line and the cells of each record."""
     if delimiter == " ":
         lines = (line.replace("\t", " ") for line in lines)
+    elif delimiter == ONE_COLUMN:
+        # A line of "" is a missing value, not a blank line: keep its marks, so that it is reported.
+        lines = ('""""""' if line.strip() == '""' else line for line in lines)
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True, strict=strict)
     first = 1
     try:

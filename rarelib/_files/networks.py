@@ -67,19 +67,20 @@ def read_network(
 ) -> Network:
     """Read a network from a CSV, text or .xlsx file with one arc a row.
 
-    The columns are ``from``, ``to``, ``distribution``, the parameters of the distributions in use, and optionally
-    ``two_way`` (yes or no). Each row leaves empty the parameters that its distribution does not take.
+    The columns are ``from``, ``to``, ``distribution``, the parameters of the distributions in use,
+    and optionally ``two_way`` (yes or no). Each row leaves empty the parameters that its
+    distribution does not take.
 
-    ==========================  ==========================================================================
+    ==========================  ================================================================
     ``distribution``            Parameter columns
-    ==========================  ==========================================================================
+    ==========================  ================================================================
     ``exponential``             ``mean`` or ``rate``
-    ``beta``                    ``alpha`` and ``beta``; ``low`` and ``high`` for an interval other than [0, 1]
+    ``beta``                    ``alpha`` and ``beta``; ``low`` and ``high``, if not 0 and 1
     ``uniform``                 ``low`` and ``high``
     ``triangular``              ``low``, ``mode`` and ``high``
     ``constant``                ``value``
     any name in scipy.stats     its shapes, ``loc`` and ``scale``, as SciPy names and means them
-    ==========================  ==========================================================================
+    ==========================  ================================================================
 
     Parameters
     ----------
@@ -90,7 +91,8 @@ def read_network(
     two_way : bool, default False
         Whether arcs that do not say otherwise can be travelled in both directions.
     match_case : bool, optional
-        Whether "a" and "A" are different nodes. By default they are one, with a warning if both occur.
+        Whether "a" and "A" are different nodes. By default they are one, with a warning if both
+        occur.
     decimal, delimiter, encoding, sheet, skip_lines
         These settle an ambiguous file, as in :func:`read_claims`.
 
@@ -102,8 +104,8 @@ def read_network(
     Raises
     ------
     ValueError
-        If a distribution is unknown or a parameter is missing or invalid, naming the line; if the source or the
-        target is no node; or if no path joins them.
+        If a distribution is unknown or a parameter is missing or invalid, naming the line; if the
+        source or the target is no node; or if no path joins them.
     """
     if not isinstance(two_way, bool) or not isinstance(match_case, bool | None):
         raise TypeError(
@@ -165,14 +167,16 @@ def _find_columns(table: Table) -> dict[str, int]:
         if name in columns:
             first, second = header.cells[columns[name]], header.cells[position]
             raise ValueError(
-                f"line {header.line}: the columns {first!r} and {second!r} mean the same; rename one"
+                f"line {header.line}: the columns {first!r} and {second!r} mean the same; "
+                "rename one"
             )
         if name in _OTHER_SPELLINGS.values() or name in parameter_names():
             columns[name] = position
     if missing := [name for name in ("from", "to", "distribution") if name not in columns]:
         found = f"line {header.line} has {header.cells}" if table.header else "no header was found"
         raise ValueError(
-            f"the column {missing[0]!r} is missing ({found}); begin with from,to,distribution,mean or the like"
+            f"the column {missing[0]!r} is missing ({found}); "
+            "begin with from,to,distribution,mean or the like"
         )
     if len(said := columns.keys() & _TWO_WAY_WORDS) > 1:
         raise ValueError(
@@ -184,7 +188,7 @@ def _find_columns(table: Table) -> dict[str, int]:
 def _parameters(
     table: Table, rows: list[Row], columns: dict[str, int], decimal: str | None
 ) -> list[dict[str, float]]:
-    """Return each row's filled parameters. They are parsed together, since they share one decimal mark."""
+    """Return each row's filled parameters, parsed together since they share one decimal mark."""
     named = {name: position for name, position in columns.items() if name in parameter_names()}
     filled = [
         {name: row.cell(at) for name, at in named.items() if row.cell(at) != ""} for row in rows
@@ -198,7 +202,8 @@ def _parameters(
 def _filled(row: Row, columns: dict[str, int], name: str) -> Cell:
     if (cell := row.cell(columns[name])) == "":
         raise ValueError(
-            f"the column {name!r} is empty; fill it in, or leave the line out with skip_lines=[{row.line}]"
+            f"the column {name!r} is empty; fill it in, "
+            f"or leave the line out with skip_lines=[{row.line}]"
         )
     return cell
 
@@ -216,7 +221,7 @@ def _is_two_way(row: Row, columns: dict[str, int], default: bool) -> bool:
 
 
 def _warn_of_unused_columns(table: Table, rows: list[Row], columns: dict[str, int]) -> None:
-    """Warn of a column that may be a misspelt parameter, which would otherwise silently take its default."""
+    """Warn of what may be a misspelt parameter, which would silently take its default."""
     for position, name in enumerate(table.header.cells if table.header else []):
         if position in columns.values() or is_numbering(name) or plain_name(name) in _REMARKS:
             continue
@@ -225,5 +230,6 @@ def _warn_of_unused_columns(table: Table, rows: list[Row], columns: dict[str, in
             is_number(cell) or plain_name(cell) in _TWO_WAY_WORDS["two_way"] for cell in cells
         ):
             warn(
-                f"the column {name!r} is no parameter of any distribution and was ignored; check its spelling"
+                f"the column {name!r} is no parameter of any distribution and was ignored; "
+                "check its spelling"
             )

@@ -1,7 +1,7 @@
 """From the cells of a network file to node labels.
 
-A misread label makes a different network with no sign of it, so 7, "7" and 7.0 are one node, and so are two
-spellings that differ only in spacing or in how Unicode composes an accent.
+A misread label makes a different network with no sign of it, so 7, "7" and 7.0 are one node, and so
+are two spellings that differ only in spacing or in how Unicode composes an accent.
 """
 
 import re
@@ -34,10 +34,11 @@ class NodeNames:
         return self._first.get(self._key(_label(name)), (name, 0))[0]
 
     def warn_of_doubts(self, encodings: list[str]) -> None:
-        """Warn if labels were merged unasked, or would be spelt differently in an equally likely code page."""
+        """Warn if labels were merged unasked, or differ between equally likely code pages."""
         if self._merged and self._match_case is None:
             warn(
-                f"{self._merged} were read as one node; pass match_case=False if they are, or True if they are two"
+                f"{self._merged} were read as one node; pass match_case=False if they are, "
+                "or True if they are two"
             )
         labels = [
             label
@@ -50,8 +51,10 @@ class NodeNames:
                     rival := label.encode(encodings[0], "replace").decode(other, "replace")
                 ) != label:
                     warn(
-                        f"the file does not say which code page it is in, so the node {label!r} ({encodings[0]}) "
-                        f"could also be {rival!r} ({other}); only names are affected, and encoding= settles it"
+                        "the file does not say which code page it is in, "
+                        f"so the node {label!r} ({encodings[0]}) "
+                        f"could also be {rival!r} ({other}); only names are affected, "
+                        "and encoding= settles it"
                     )
                     return
 

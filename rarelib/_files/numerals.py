@@ -1,7 +1,8 @@
 """From cells to numbers, whichever of the point and the comma is the decimal mark.
 
-Most cells show which it is: 12.5 and 1,234,567 need a decimal point, 12,5 and 1.234,5 a decimal comma. One such
-cell settles the reading of all. Cells like 1,234 show nothing, and if there are no others the reader asks.
+Most cells show which it is: 12.5 and 1,234,567 need a decimal point, 12,5 and 1.234,5 a decimal
+comma. One such cell settles the reading of all. Cells like 1,234 show nothing, and if there are no
+others the reader asks.
 """
 
 import math
@@ -73,7 +74,7 @@ def is_number(cell: Cell) -> bool:
 def parse_numbers(
     cells: Sequence[Cell], lines: Sequence[int], *, decimal: str | None, delimiter: str | None
 ) -> NDArray[np.float64]:
-    """Return the values of `cells`, which stand on `lines` and must share one decimal mark and one currency."""
+    """Return the values of `cells`, which must share one decimal mark and one currency."""
     values = np.empty((len(cells), 2))
     currencies: dict[str, int] = {}
     for index, cell in enumerate(cells):
@@ -110,12 +111,13 @@ def parse_numbers(
 def _decimal_mark(
     values: NDArray[np.float64], cells: Sequence[Cell], lines: Sequence[int], delimiter: str | None
 ) -> str:
-    """Return the mark under which every cell is a number, given the (len(cells), 2) `values` under each."""
+    """Return the mark that fits every cell; `values` has a column for each of the two."""
     needs_comma, needs_point = (np.flatnonzero(np.isnan(column)) for column in values.T)
     if needs_point.size and needs_comma.size:
         point, comma = needs_point[0], needs_comma[0]
         raise ValueError(
-            f"{cells[point]!r} on line {lines[point]} needs a decimal point but {cells[comma]!r} on line "
+            f"{cells[point]!r} on line {lines[point]} needs a decimal point but {cells[comma]!r} "
+            "on line "
             f"{lines[comma]} a decimal comma; use one decimal mark throughout"
         )
     if needs_comma.size:
@@ -124,17 +126,20 @@ def _decimal_mark(
     if needs_point.size or not differing.size:
         return "."
 
-    with_commas = [index for index in differing if "," in str(cells[index])]
+    with_commas = [index for index in differing.tolist() if "," in str(cells[index])]
     if delimiter == "," and not with_commas:
         return "."
-    index = (with_commas or differing)[0]
+    index = int((with_commas or differing)[0])
     doubt = (
-        f"line {lines[index]}: {cells[index]!r} is ambiguous, as no number in the file shows which mark is the "
-        f'decimal one and which separates thousands; pass decimal="." to read it as {values[index, 0]:g} '
+        f"line {lines[index]}: {cells[index]!r} is ambiguous, "
+        "as no number in the file shows which mark is the "
+        "decimal one and which separates thousands; "
+        f'pass decimal="." to read it as {values[index, 0]:g} '
         f'or decimal="," to read it as {values[index, 1]:g}'
     )
     if with_commas or delimiter == ";" or differing.size < len(cells):
         raise ValueError(doubt)
-    # Three decimals on every number is also what "%.3f" writes, and nothing here suggests another convention.
+    # Three decimals on every number is also what "%.3f" writes, and nothing here suggests another
+    # convention.
     warn(f"{doubt}. It was read as {values[index, 0]:g}.")
     return "."

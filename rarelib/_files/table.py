@@ -1,7 +1,7 @@
 """A file as a header and the rows below it, whatever it was saved as.
 
-Blank lines, comments and a title above the header are passed over. Nothing else is: a line that may hold data is
-read, or is named in an error or a warning.
+Blank lines, comments and a title above the header are passed over. Nothing else is: a line that may
+hold data is read, or is named in an error or a warning.
 """
 
 import contextlib
@@ -21,28 +21,30 @@ from rarelib._files.workbook import ZIP_SIGNATURE, workbook_rows
 
 # A missing or mistyped number, which must not be mistaken for a column's name.
 _FAILED_NUMBER = re.compile(
-    r"n\.?/?a\.?|nan|null|none|unknown|missing|[-+]?inf(inity)?|[-–—?.]+|#.*[!?]|#n/a|=.*|\W{0,2}\d[^a-z]*[a-z]?[^a-z]*",
+    r'n\.?/?a\.?|nan|null|none|unknown|missing|[-+]?inf(inity)?|[-–—?."]+|#.*[!?]|#n/a|=.*|'
+    r"\W{0,2}\d[^a-z]*+[a-z]?[^a-z]*",
     re.IGNORECASE,
 )
+_AMOUNT_IN_TEXT = re.compile(r"(?<!\S)(?!(19|20)\d\d\b(?![.,]\d))\d")  # but not a year
 _NUMBERING = re.compile(
     r"(^|.* )(id|no|nr|number|index|rownames|row|year|month|day|date|time|code|unnamed \d+)|"
 )
 
 
 def plain_name(cell: Cell) -> str:
-    """Return a name without its letter case, its punctuation and a unit in brackets: "Mean (h)" is "mean"."""
+    """Return a name without case, punctuation or a unit in brackets: "Mean (h)" is "mean"."""
     text = unicodedata.normalize("NFKC", str(cell)).casefold()
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", text)))
 
 
 def is_numbering(name: Cell) -> bool:
-    """Whether a column of this name numbers or dates the rows, as "id", "Claim no." and an unnamed index do."""
+    """Whether a column numbers or dates the rows, as "id", "Claim no." and an unnamed one do."""
     return _NUMBERING.fullmatch(plain_name(name)) is not None
 
 
 @dataclass(frozen=True)
 class Table:
-    """The layout of a file. `rows` streams the data, so memory holds only the columns that a reader keeps."""
+    """The layout of a file. `rows` streams the data, so a reader holds only what it keeps."""
 
     header: Row | None
     width: int
@@ -51,7 +53,7 @@ class Table:
     source: RowSource
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        """Yield the rows of data. Unless `quiet`, warn at the end of any comment that looks like one."""
+        """Yield the rows of data. Unless `quiet`, then warn of comments that look like data."""
         header_line = self.header.line if self.header else 0
         commented_out = []
         for row in self.source():
@@ -64,14 +66,17 @@ class Table:
                     commented_out.append(row.line)
             elif self.header and len(row.cells) > self.width:
                 raise ValueError(
-                    f"line {row.line} has {len(row.cells)} cells but the header on line {header_line} has "
-                    f"{self.width}; name every column, quote any cell that holds the delimiter, or pass delimiter="
+                    f"line {row.line} has {len(row.cells)} cells but the header on line "
+                    f"{header_line} has "
+                    f"{self.width}; name every column, quote any cell that holds the delimiter, "
+                    "or pass delimiter="
                 )
             else:
                 yield row
         if commented_out and not quiet:
             warn(
-                f"{len(commented_out)} row(s), the first on line {commented_out[0]}, start with # and were left out "
+                f"{len(commented_out)} row(s), the first on line {commented_out[0]}, "
+                "start with # and were left out "
                 "as comments; list them in skip_lines= to confirm that"
             )
 
@@ -98,21 +103,18 @@ def open_table(
 ) -> Table:
     """Find the layout of `file`.
 
-    `is_header` recognises a header by its names; failing that, the header is found by its shape. `names` are what
-    the caller expects to find in the file, which helps to tell its code page.
+    `is_header` recognises a header by its names; failing that, the header is found by its shape.
+    `names` are what the caller expects to find in the file, which helps to tell its code page.
     """
     skipped = _check_options(decimal, delimiter, sheet, skip_lines)
     data = read_bytes(file)
+    encodings: list[str] = []
     if data.startswith(ZIP_SIGNATURE):
-        source, delimiter, encodings = (
-            workbook_rows(data, sheet=sheet, skip_lines=skipped),
-            None,
-            [],
-        )
+        source, delimiter = workbook_rows(data, sheet=sheet, skip_lines=skipped), None
     elif sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but the file is text and has no sheets")
     else:
-        encodings = find_encodings(
+        data, encodings = find_encodings(
             data, encoding, [name for name in names if isinstance(name, str)]
         )
         source, delimiter = text_rows(
@@ -130,7 +132,8 @@ def open_table(
     for row in top[: top.index(header)]:
         if _looks_like_data(row, header):
             raise ValueError(
-                f"line {row.line} looks like data but stands above the header on line {header.line}; "
+                f"line {row.line} looks like data but stands above the header on line "
+                f"{header.line}; "
                 f"move it, or leave it out with skip_lines=[{row.line}]"
             )
     if header.is_comment and header.cells[0] != "#":
@@ -173,20 +176,19 @@ def _looks_like_data(row: Row, header: Row) -> bool:
 
 
 def _named_header(top: list[Row], is_header: Callable[[Row], bool], width: int) -> Row | None:
-    """Return the row with known names, preferring one as wide as the data to a title such as "Losses"."""
+    """Return the row that has known names and is as wide as the data, if there is one."""
     first_data = next(
         (row.line for row in top if _has_number(row) and len(row.cells) >= width), top[-1].line + 1
     )
     named = [row for row in top if is_header(row) and len(row.cells) >= width]
     leading = [row for row in named if row.line <= first_data]
     if leading:
-        later = [
-            row
-            for row in top
-            if leading[-1].line < row.line < first_data and _could_name_columns(row, width)
-        ]
-        # In one column, a title "Losses" may stand above a header with any other name.
-        return None if later and width == 1 else leading[-1]
+        below = [row for row in top if leading[-1].line < row.line < first_data]
+        # Set off by a blank line from another row of names, "Losses" is a title after all.
+        is_title = (
+            below and below[0].line > leading[-1].line + 1 and _could_name_columns(below[0], width)
+        )
+        return None if is_title and width == 1 else leading[-1]
     return next((row for row in named if not row.is_comment), None)
 
 
@@ -205,8 +207,8 @@ def _header_by_shape(top: list[Row], width: int) -> Row | None:
     candidates = [row for row in above if _could_name_columns(row, width)]
     written = [row for row in candidates if not row.is_comment]
     if not written:
-        # numpy.savetxt writes the header as a comment. A header that is too short is kept, so that the surplus
-        # cells, such as those of an unquoted 1,234.5, are reported.
+        # numpy.savetxt writes the header as a comment. A header that is too short is kept, so that
+        # the surplus cells, such as those of an unquoted 1,234.5, are reported.
         too_short = [
             row for row in above[-1:] if not row.is_comment and _could_name_columns(row, 2)
         ]
@@ -216,5 +218,10 @@ def _header_by_shape(top: list[Row], width: int) -> Row | None:
         warn(
             f"line {header.line} was read as the header and the line above it as a title; "
             f"if that is right, skip_lines=[{header.line - 1}] confirms it"
+        )
+    elif any(_AMOUNT_IN_TEXT.search(str(cell)) for cell in header.cells):
+        warn(
+            f"line {header.line} holds a number but was read as the header; "
+            f"if that is right, skip_lines=[{header.line}] confirms it"
         )
     return header

@@ -36,7 +36,8 @@ def workbook_rows(
             > MAX_FILE_BYTES
         ):
             raise ValueError(
-                f"the workbook unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB; use CSV"
+                f"the workbook unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB; "
+                "use CSV"
             )
         chosen = _choose_sheet(_load(data, formulas=True).worksheets, sheet)
 
@@ -97,14 +98,13 @@ def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
         tables = [sheet for sheet in visible if _holds_numbers(sheet)] or visible[:1]
         if len(tables) > 1:
             raise ValueError(
-                f"the sheets {[sheet.title for sheet in tables]} all hold numbers; choose one with sheet="
+                f"the sheets {[sheet.title for sheet in tables]} all hold numbers; "
+                "choose one with sheet="
             )
         return tables[0]
     for position, title in enumerate(titles):
-        if (
-            wanted == position
-            or str(wanted).strip().casefold() == title.strip().casefold()
-            and isinstance(wanted, str)
+        if wanted == position or (
+            str(wanted).strip().casefold() == title.strip().casefold() and isinstance(wanted, str)
         ):
             return sheets[position]
     raise ValueError(f"sheet={wanted!r} is not in the workbook, whose sheets are {titles}")
@@ -130,7 +130,7 @@ def _cell(value: object) -> Cell:
 
 
 def _saved_result(value: object, saved: Any) -> Cell:
-    """Return a cell's saved result. A formula that was never calculated stays text, so it cannot pass for empty."""
+    """Return a cell's saved result. A formula without one stays text, not to pass for empty."""
     if saved.value is None and _is_formula(value) and saved.data_type != "str":
         return f"{value} (a formula with no saved result)"
     return _cell(saved.value)

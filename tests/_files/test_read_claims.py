@@ -1,4 +1,4 @@
-"""`read_claims` gives the same losses however they were saved, or names the cause and the remedy."""
+"""`read_claims` gives the same losses however they were saved, or names cause and remedy."""
 
 import datetime
 import gzip
@@ -81,9 +81,9 @@ def test_encodings_and_line_ends(encoding, newline):
         "ID , LOSS \n 1 , 1234.5 \n2 ,\t80\n3 , 2500000.25  ",
         'id, loss\n1, "1,234.5" \n2, "80" \n3, "2,500,000.25" ',
         "\n\nid,loss\n\n1,1234.5\n,\n2,80\n  \n3,2500000.25\n,,\n\n",
-        "Fire losses, 1980\n\nid,date,loss\n1,1980-01-03,1234.5\n2,1980-01-04,80\n3,1980-01-05,2500000.25",
+        "Fire losses, 1980\n\nid,date,loss\n1,3 Jan,1234.5\n2,4 Jan,80\n3,5 Jan,2500000.25",
         "Fire losses, Denmark\nid,loss\n1,1234.5\n2,80\n3,2500000.25",
-        "Losses;;\nYear;1980;\n;;\nid;day;paid\n1;3.1.1980;1234,5\n2;4.1.1980;80\n3;5.1.1980;2500000,25",
+        "Losses;;\nYear;1980;\n;;\nid;day;x\n1;3.1.80;1234,5\n2;4.1.80;80\n3;5.1.80;2500000,25",
         "Fire losses 1980\nloss\n1234.5\n80\n2500000.25",
         "Losses\n\nx\n1234.5\n80\n2500000.25",
         "# from the ledger, 1980\nloss\n1234.5\n# checked\n80\n2500000.25",
@@ -162,6 +162,7 @@ def test_an_ambiguous_file_names_the_argument_that_settles_it(text, message, rem
     ("text", "message", "remedy", "losses"),
     [
         ("loss\n1.234\n5.678", "decimal=", {"decimal": "."}, [1.234, 5.678]),
+        ("about 7.5\n5.5", "line 1 holds a number", {"skip_lines": [1]}, [5.5]),
         ("id,loss\n1,5.5\n# 2,6.5", "line 3.*comments", {"skip_lines": [3]}, [5.5]),
         ("ref,x\nA,pending\nB,5.5", "line 2 was read as the header", {"skip_lines": [1]}, [5.5]),
     ],
@@ -175,7 +176,7 @@ def test_a_likely_reading_is_taken_with_a_warning(text, message, remedy, losses)
 
 @pytest.mark.parametrize("header", ["", "loss\n", "x\n"])
 @pytest.mark.parametrize(
-    "bad", ["NA", "n/a", "nan", "inf", "-", "#N/A", "#DIV/0!", "12O5", "1.2.3", "5%", ">1000"]
+    "bad", ["NA", "n/a", "nan", "inf", "-", "#N/A", "#DIV/0!", "12O5", "1.2.3", "5%", ">1000", '""']
 )
 def test_a_bad_first_value_is_not_taken_for_the_header(header, bad):
     with pytest.raises(ValueError, match=f"line {1 + len(header.split())}: .* is not a number"):
@@ -191,6 +192,7 @@ def test_a_bad_first_value_is_not_taken_for_the_header(header, bad):
         ),
         ("loss\n1.5\n2,5", "line 2 needs a decimal point.*line 3 a decimal comma"),
         ("loss\n$5\n€6", "one currency"),
+        ("loss\nabout 7.5\n5", "line 2.*not a number"),
         ("loss\n1e999", "line 2.*too large"),
         ("loss\n1_000\n5", "line 2.*not a number"),
         ("loss\n5\n6\nloss\n7", "line 4.*not a number"),
@@ -239,7 +241,7 @@ def test_paths_and_open_files(tmp_path):
         path,
         str(path),
         io.StringIO(PLAIN),
-        gzip.open(io.BytesIO(gzip.compress(PLAIN.encode()))),
+        gzip.GzipFile(fileobj=io.BytesIO(gzip.compress(PLAIN.encode()))),
     ):
         assert read_claims(file).tolist() == LOSSES
     with pytest.raises(ValueError, match=r"^fire\.csv: "):

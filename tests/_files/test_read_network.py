@@ -138,6 +138,11 @@ def test_a_doubtful_code_page_warns_unless_something_settles_it():
     )
 
 
+def test_a_row_pasted_in_from_another_encoding_does_not_split_a_node():
+    data = through("Zürich").encode().replace("ü".encode(), "ü".encode("cp1252"), 1)
+    assert read(data).nodes == (1, "Zürich", 2)
+
+
 def test_a_misspelt_parameter_is_not_ignored_silently():
     with pytest.warns(UserWarning, match="'scael'"):
         read("from,to,distribution,shape,scael\n1,2,gamma,2,3")
@@ -166,7 +171,8 @@ def test_a_misspelt_parameter_is_not_ignored_silently():
 def test_a_faulty_row_is_named_by_its_line(row, message):
     with pytest.raises(ValueError, match=f"line 5: .*{message}"):
         read(
-            f"Title\nfrom,to,distribution,mean,alpha,beta,low,high,shape,two_way\n1,2,exponential,1\n\n{row}"
+            "Title\nfrom,to,distribution,mean,alpha,beta,low,high,shape,two_way\n"
+            f"1,2,exponential,1\n\n{row}"
         )
 
 
