@@ -1,0 +1,1 @@
+"""Variance reduction for any simulation (chapters 3 and 4)."""
