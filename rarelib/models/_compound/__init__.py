@@ -1,0 +1,1 @@
+"""Compound sums and their risk measures (chapters 8 and 12)."""

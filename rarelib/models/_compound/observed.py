@@ -1,0 +1,59 @@
+"""Value at risk and expected shortfall of a sample of losses (chapters 8 and 12).
+
+Nothing is simulated: the value is that of the empirical law. The error bar is the data's own,
+for the law that the losses were independently drawn from.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from rarelib.core import _diagnostics as diagnostics
+from rarelib.core._estimate import Estimate, from_scaled
+from rarelib.core._tally import Tally
+from rarelib.core._types import Floats
+
+
+def observed_risk(losses: Floats, level: float, shortfall: bool) -> Estimate:
+    ordered, n = np.sort(losses), losses.size
+    rank = max(math.ceil(n * level * (1 - 1e-14)), 1)
+    quantile = float(ordered[rank - 1])
+    warnings = []
+    if min(n - rank, n if shortfall else rank) < diagnostics.FEWEST_HITS:
+        warnings = [
+            f"Of the {n:,} observed losses only {min(n - rank, rank - 1)} lie beyond the "
+            f"{level:g} quantile, too few to pin it down; fit a law to the tail instead."
+        ]
+    if shortfall:
+        excess = Tally.of(np.maximum(ordered - quantile, 0) / (1 - level))
+        mean = excess.estimate()
+        estimate = from_scaled(quantile + mean.value, mean.std_error, n=n)
+        warnings = warnings or _skew_warnings(ordered[rank:] - quantile, bool(mean.warnings))
+    else:
+        interval = partial(_order_interval, ordered, level)
+        low, high = np.clip(interval(0.95), ordered[0], ordered[-1])
+        error = (high - low) / (2 * stats.norm.ppf(0.975)) if n > 1 else math.inf
+        estimate = from_scaled(quantile, error, n=n, _interval=interval)
+    return estimate._noting(*warnings, value_at_risk=quantile)
+
+
+def _order_interval(ordered: Floats, level: float, confidence: float) -> tuple[float, float]:
+    """The number of losses below the true quantile is binomial, whatever their law."""
+    below = stats.binom(ordered.size, level)
+    low, high = below.ppf((1 - confidence) / 2), below.ppf((1 + confidence) / 2) + 1
+    return (
+        float(ordered[int(low) - 1]) if low >= 1 else -math.inf,
+        float(ordered[int(high) - 1]) if high <= ordered.size else math.inf,
+    )
+
+
+def _skew_warnings(excess: Floats, diagnosed: bool) -> list[str]:
+    # An exponential excess has (Σe)² / Σe² near half its size; a power tail has far less.
+    if not diagnosed and diagnostics.effective_sample_size(excess) > min(excess.size / 3, 500):
+        return []
+    return [
+        "A few of the observed losses carry the shortfall. The tail looks heavy, so the true "
+        "shortfall may be far larger, or infinite; fit a law to the tail instead."
+    ]

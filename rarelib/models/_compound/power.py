@@ -1,0 +1,57 @@
+"""How fast the quantiles of a law grow, which decides how to estimate a shortfall (chapter 8).
+
+Under a Pareto tail of index α, a loss that is e times rarer is exp(1/α) times larger. Call
+1/α the tail's power: the variance is infinite from 1/2 on, and the mean from 1 on.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from rarelib.core import _laws as laws
+from rarelib.core._types import Law
+from rarelib.models._sums.tails import Tail, as_tail
+
+_NEAR, _FAR = (4.0, 8.0, 12.0), (20.0, 30.0, 40.0)
+
+
+def tail_of(law: Law, tail: float) -> Tail:
+    """Return the law's tail function, accurate to beyond where it falls to ``tail``."""
+    if not laws.is_discrete(law):
+        return as_tail(law, float(law.isf(tail)))
+    lowest, highest = laws.support(law)
+    reach = float(law.median())
+    while reach < highest and reach - lowest < 1e7 and law.sf(reach) > tail / 4:
+        reach += reach - lowest + 1
+    return as_tail(law, reach)
+
+
+def tail_power(law: Law) -> float:
+    """Return the largest power seen in the tail, or 0 if the tail is bounded or discrete."""
+    return max(*_powers(law), 0.0)
+
+
+def has_infinite_mean(law: Law) -> bool:
+    """Whether the right tail has no mean. SciPy's quadrature can miss that for a user's law."""
+    if math.isfinite(laws.support(law)[1]):
+        return False
+    near, far = _powers(law)
+    if far > max(1 - 1e-4, 0.95 * near):  # a lognormal law's power is high, but keeps falling
+        return True
+    if laws.family(law) is None or not (laws.is_discrete(law) or far > 0.9):
+        return False
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return not math.isfinite(laws.mean(law))
+
+
+def _powers(law: Law) -> tuple[float, float]:
+    if laws.is_discrete(law) or math.isfinite(laws.support(law)[1]):
+        return 0.0, 0.0
+    hazards = np.array([_NEAR, _FAR])
+    with np.errstate(all="ignore"):
+        gaps = np.diff(tail_of(law, 1e-3).inverse(-hazards))
+        near, far = np.log(gaps[:, 1] / gaps[:, 0]) / (hazards[:, 1] - hazards[:, 0])
+    near = float(near) if np.isfinite(near) else math.inf if np.isinf(gaps[0]).any() else 0.0
+    return near, float(far) if np.isfinite(far) else near

@@ -1,0 +1,154 @@
+"""Quantiles and shortfalls of weighted draws, in constant memory (chapter 8).
+
+The weights of the draws above x, divided by n, estimate P(S > x). The value at risk is the x
+where that curve falls to 1 - level, and its error is the curve's error read sideways. Draws
+are kept as sums over narrow bins, finest around a pilot's guess, so chunks merge exactly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rarelib.core import _diagnostics as diagnostics
+from rarelib.core._estimate import Estimate, from_scaled
+from rarelib.core._tally import Tally
+from rarelib.core._types import Floats
+
+_BINS_PER_WIDTH = 1024
+_REACH = 8  # bins cover sinh(8), about 1,500, widths on either side
+_BINS = 2 * _REACH * _BINS_PER_WIDTH + 1
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is wanted, and where the pilot expects the quantile."""
+
+    tail: float  # 1 - level
+    shortfall: bool
+    centre: float
+    width: float
+    support: tuple[float, float]
+    bounded_weights: bool  # then a tail fitted to the weights could only raise false alarms
+
+
+@dataclass(frozen=True)
+class BinnedLosses:
+    """Sums over bins, from the highest bin down.
+
+    With w a weight in units of ``target.tail`` and d a distance from the centre in widths,
+    the rows of ``sums`` are Σw, Σw², Σwd, Σw²d and Σw²d².
+    """
+
+    target: Target
+    sums: Floats
+    lowest: Floats
+    highest: Floats
+    terms: Tally  # of the draws near and above the quantile, for the weight diagnostics
+
+    @classmethod
+    def of(cls, target: Target, losses: Floats, log_weights: Floats) -> Self:
+        possible = log_weights > -np.inf
+        distance = (losses - target.centre) / target.width
+        payoff = np.maximum(distance + 1, 0) if target.shortfall else (distance > -1) * 1.0
+        terms = Tally.of(payoff, log_weights)
+
+        losses, distance = losses[possible], distance[possible]
+        w = np.exp(np.minimum(log_weights[possible] - math.log(target.tail), 300))
+        wd = w * distance if target.shortfall else np.zeros(w.size)
+        position = _REACH - np.clip(np.arcsinh(distance), -_REACH, _REACH)
+        bins = np.rint(position * _BINS_PER_WIDTH).astype(np.intp)
+        sums = np.array([np.bincount(bins, x, _BINS) for x in (w, w * w, wd, w * wd, wd * wd)])
+        lowest, highest = np.full(_BINS, np.inf), np.full(_BINS, -np.inf)
+        np.minimum.at(lowest, bins, losses)
+        np.maximum.at(highest, bins, losses)
+        return cls(target, sums.astype(float), lowest, highest, terms)
+
+    def merge(self, other: Self) -> Self:
+        return replace(
+            self,
+            sums=self.sums + other.sums,
+            lowest=np.minimum(self.lowest, other.lowest),
+            highest=np.maximum(self.highest, other.highest),
+            terms=self.terms.merge(other.terms),
+        )
+
+    def stopping_error(self) -> float:
+        if not self.sums[0].any():
+            return math.inf
+        value, error, doubts = self._result()
+        return math.inf if doubts or (error and not value) else error / (abs(value) or 1)
+
+    def estimate(self) -> Estimate:
+        n = self.terms.n
+        if not self.sums[0].any():
+            nothing = from_scaled(self.target.centre, math.inf, n=n)
+            return nothing._noting(*diagnostics.hit_warnings(n, 0, 0))
+        value, error, doubts = self._result()
+        weights = self.terms.estimate()
+        if not doubts and not self.target.bounded_weights and self.terms.hits:
+            doubts = list(weights.warnings)
+        quantile, _ = self._quantile(1.0)
+        return from_scaled(value, error, n=n)._noting(
+            *doubts, value_at_risk=quantile, **weights.details
+        )
+
+    def _quantile(self, mass: float) -> tuple[float, int]:
+        """Return the loss with ``mass`` times the target tail above it, and its bin."""
+        filled = np.flatnonzero(self.sums[0])
+        weights = self.sums[0, filled]
+        cumulative = np.cumsum(weights)
+        wanted = max(mass, 0) * self.terms.n
+        rank = min(int(np.searchsorted(cumulative, wanted, side="right")), filled.size - 1)
+        share = max((cumulative[rank] - wanted) / weights[rank], 0)
+        index = int(filled[rank])
+        low, high = self.lowest[index], self.highest[index]
+        return float(low + share * (high - low) if high > low else low), index
+
+    def _result(self) -> tuple[float, float, list[str]]:
+        quantile, index = self._quantile(1.0)
+        error, doubts = self._quantile_error(quantile, index)
+        if not self.target.shortfall or quantile >= self.target.support[1]:
+            return quantile, error, doubts
+        n, target = self.terms.n, self.target
+        w, ww, wd, wwd, wwdd = self.sums[:, :index].sum(axis=1)
+        d = (quantile - target.centre) / target.width
+        excess, squares = wd - d * w, max(wwdd - 2 * d * wwd + d * d * ww, 0)
+        effective = excess**2 / squares if squares else 0.0
+        error = math.sqrt(max(squares - excess**2 / n, 0) / (n - 1) / n) if n > 1 else math.inf
+        # The part of the quantile's own bin that lies above it.
+        own = max(n - w, 0) * (self.highest[index] - quantile) / 2
+        if effective < diagnostics.FEWEST_HITS:
+            doubts = doubts or [_too_few(n, "beyond the value at risk")]
+        return quantile + (target.width * excess + own) / n, target.width * error, doubts
+
+    def _quantile_error(self, quantile: float, index: int) -> tuple[float, list[str]]:
+        n, (least, most) = self.terms.n, self.target.support
+        weight, squares = self.sums[:2, :index].sum(axis=1)
+        in_bin = self.sums[1, index] / self.sums[0, index]
+        # The last term is one draw's weight: the curve is never known better than that.
+        variance = max(squares + max(n - weight, 0) * in_bin - n, 0) + in_bin**2
+        noise = math.sqrt(variance) / n
+        # Looking four errors out as well as two catches a neighbouring atom of a discrete law.
+        error = max(
+            abs(self._quantile(1 + steps * noise)[0] - quantile) / abs(steps)
+            for steps in (-4, -2, 2, 4)
+        )
+        margin = math.sqrt(diagnostics.FEWEST_HITS) * noise
+        if margin > 1 and quantile < most:
+            return error, [_too_few(n, "above the quantile")]
+        if self.sums[0].sum() / n < 1 + margin and not self._reaches(least):
+            return error, [_too_few(n, "below the quantile")]
+        return error, []
+
+    def _reaches(self, least: float) -> bool:
+        """Whether the draws go down to the lower end of the support, for all purposes."""
+        return bool(self.lowest.min() <= least + 1e-9 * self.target.width)
+
+
+def _too_few(n: int, where: str) -> str:
+    return (
+        f"Too few of the {n:,} draws fall {where} for a reliable estimate and error bar; "
+        "use more draws, or a method that aims at the quantile."
+    )
