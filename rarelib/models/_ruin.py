@@ -2,7 +2,7 @@
 
 Ruin is a level crossing of the deficit, so with light-tailed claims Siegmund's algorithm
 applies. Before a deadline that the Lundberg-tilted process would usually miss, a stronger
-tilt makes it arrive just in time.
+tilt makes it arrive just in time. Heavy-tailed claims need the methods of chapter 11.
 """
 
 import math
@@ -20,6 +20,7 @@ from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._types import Law, Seed, Workers
 from rarelib.models._first_passage import Steps, first_passage, plan
 from rarelib.models._risk_process import RiskProcess
+from rarelib.models._sums.ruin import big_jump_blocks, choose_method, pollaczek_khinchine
 from rarelib.models._walks import ABANDON_FACTOR, crude_chunk
 
 __all__ = ["ruin_probability"]
@@ -60,12 +61,14 @@ def ruin_probability(
     horizon : float
         Count only ruin up to this time.
     method : str
-        ``"siegmund"``, which ``"auto"`` picks, or ``"crude"``.
+        ``"auto"`` picks ``"siegmund"`` for light-tailed claims. For heavy-tailed or observed
+        ones it picks ``"pollaczek-khinchine"``, which needs Poisson arrivals and an unlimited
+        horizon; heavy tails without those get ``"big-jump-blocks"``. There is also ``"crude"``.
     n, rel_error, max_seconds, rng, workers, progress
         As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 claims.
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
-    check.choice("method", method, ["auto", "siegmund", "crude"])
+    check.choice("method", method, ["auto", *_METHODS])
     claims = laws.frozen_or_observed("claims", claims)
     laws.require_non_negative("claims", claims)
     capital = check.non_negative("capital", capital)
@@ -87,9 +90,9 @@ def ruin_probability(
         capital += 1e-9 * process.claims.spread  # round-off must not turn a tie into ruin
     if laws.is_discrete(waits):
         horizon *= 1 + 1e-9
-    if method == "crude":
-        return _crude(run, process, capital, horizon)
-    return _siegmund(run, process, capital, horizon)
+    if method == "auto":
+        method = choose_method(process, capital, horizon)
+    return _METHODS[method](run, process, capital, horizon)
 
 
 def _waits(claim_rate: float | None, interarrival: Law | None) -> Law:
@@ -112,7 +115,7 @@ def _required_root(process: RiskProcess) -> float:
     if root is None:
         raise ValueError(
             "claims has no Lundberg root at this premium: its moment generating function stops "
-            "being finite too soon. Use method='auto' with Poisson arrivals."
+            "being finite too soon. Use method='auto'."
         )
     return root
 
@@ -171,3 +174,11 @@ def _tilted_chunk(
     deficit, clock, steps = first_passage(draw, rng, size, capital, horizon=horizon)
     log_ratio = time_tilt * clock - theta * deficit
     return Tally.of_logs(np.where(clock <= horizon, log_ratio, -np.inf), steps=steps)
+
+
+_METHODS = {
+    "siegmund": _siegmund,
+    "pollaczek-khinchine": pollaczek_khinchine,
+    "big-jump-blocks": big_jump_blocks,
+    "crude": _crude,
+}

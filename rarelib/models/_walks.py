@@ -15,10 +15,11 @@ from rarelib.core import _laws as laws
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
-from rarelib.core._tilting import light_tailed
+from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._tilting.public import root_of_step
 from rarelib.core._types import Floats, Law, Sampler, Seed, Shape, Workers
 from rarelib.models._first_passage import Steps, first_passage, plan
+from rarelib.models._sums.blocks import Walk, estimate_passage
 
 __all__ = ["level_crossing"]
 
@@ -44,11 +45,12 @@ def level_crossing(
     Parameters
     ----------
     step : frozen SciPy law, or array of observations
-        The law of the independent steps, continuous or discrete, with a light right tail.
+        The law of the independent steps, continuous or discrete.
     level : float
         The level. Reaching it exactly does not count.
     method : str
-        ``"siegmund"``, which ``"auto"`` picks, or ``"crude"``. Crude simulation abandons walks
+        ``"auto"`` picks ``"siegmund"``, or ``"big-jump-blocks"`` (chapter 11) if the right tail
+        is heavy. There is also ``"crude"``, for light tails. Crude simulation abandons walks
         that have sunk far, and ``details["bias_bound"]`` bounds the probability so lost.
     n, rel_error, max_seconds, rng, workers, progress
         As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 steps.
@@ -61,7 +63,7 @@ def level_crossing(
     2.8e-27
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
-    check.choice("method", method, ["auto", "siegmund", "crude"])
+    check.choice("method", method, ["auto", "siegmund", "big-jump-blocks", "crude"])
     step, level = laws.frozen_or_observed("step", step), check.number("level", level)
     if level < 0:
         return run.known(1.0, "the walk starts above the level")
@@ -71,6 +73,8 @@ def level_crossing(
     if drift >= 0:
         return run.known(1.0, "a walk that does not drift down exceeds every level")
 
+    if method == "big-jump-blocks" or (method == "auto" and family_of(step).heavy):
+        return estimate_passage(run, Walk(step, level))
     family = light_tailed("step", step)
     root = root_of_step(family)
     if laws.is_discrete(step):

@@ -20,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rarelib.core._types import Floats
 from rarelib.models._compound.counts import Counts
-from rarelib.models._sums.tails import Array, Tail
+from rarelib.models._sums.tails import Tail
 
 TERMS_PER_BATCH = 2**16  # a few arrays of this length stay in the processor's cache
 
@@ -29,9 +30,9 @@ TERMS_PER_BATCH = 2**16  # a few arrays of this length stay in the processor's c
 class Summary(NamedTuple):
     """What the estimator needs to know of the other terms; each array has shape (size,)."""
 
-    total: Array
-    log_rarest: Array
-    log_weight: Array
+    total: Floats
+    log_rarest: Floats
+    log_weight: Floats
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,16 @@ class Others:
     """
 
     tail: Tail
-    total: Array
-    log_rarest: Array
-    log_weight: Array
+    total: Floats
+    log_rarest: Floats
+    log_weight: Floats
 
     @property
-    def largest(self) -> Array:
+    def largest(self) -> Floats:
         """The largest of the other terms, or the lower end of the support if there are none."""
         return self.tail.inverse(self.log_rarest)
 
-    def log_values(self, threshold: float) -> Array:
+    def log_values(self, threshold: float) -> Floats:
         """The logs of unbiased estimates of P(S > threshold and N > 0)."""
         log_gap = self.tail.log_sf(threshold - self.total)
         return self.log_weight + np.minimum(self.log_rarest, log_gap)
@@ -62,6 +63,7 @@ class Proposal:
     """A way to draw the other terms."""
 
     tail: Tail
+    counts: Counts
     terms_per_draw: float
 
     def draw(self, rng: np.random.Generator, size: int) -> Others:
@@ -99,7 +101,7 @@ def terms_per_draw(counts: Counts, tilt: float) -> float:
     return mean + variance / mean if mean > 0 else 1.0
 
 
-def by_sum(operation: np.ufunc, flat: NDArray[np.generic], lengths: NDArray[np.int64]) -> Array:
+def by_sum(operation: np.ufunc, flat: NDArray[np.generic], lengths: NDArray[np.int64]) -> Floats:
     """Reduce consecutive runs of `flat` with the given lengths; an empty run gives 0."""
     reduced = np.zeros(lengths.size)
     filled = lengths > 0

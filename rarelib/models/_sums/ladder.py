@@ -8,17 +8,13 @@ the ladder heights, have the density P(X > y) / E X. Ruin is their sum passing t
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.models._sums.tails import (
-    AtomTail,
-    TabulatedTail,
-    as_tail,
-    log_integrals_beyond,
-    table_grid,
-)
+from rarelib.core._types import Law
+from rarelib.models._sums.quadrature import log_integrals_beyond, table_grid
+from rarelib.models._sums.tails import AtomTail, TabulatedTail, as_tail
 
 
 class Ladder(NamedTuple):
@@ -28,7 +24,7 @@ class Ladder(NamedTuple):
     mean_claim: float
 
 
-def ladder_tail(claims: Any, reach: float) -> Ladder:
+def ladder_tail(claims: Law, reach: float) -> Ladder:
     """Integrate the tail of non-negative `claims` with a finite mean, finely up to `reach`."""
     tail = as_tail(claims, reach)
     lower, upper = tail.support

@@ -27,9 +27,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rarelib.core._types import Floats
 from rarelib.models._compound.counts import Counts
 from rarelib.models._sums.kernel import Proposal, Summary, by_sum, terms_per_draw
-from rarelib.models._sums.tails import Array, Tail
+from rarelib.models._sums.tails import Tail
 
 _BANDS = 64
 _PLAIN_SHARE = 0.05  # untilted draws keep the estimator unbiased whatever bands are dropped
@@ -40,9 +41,9 @@ class Terms(NamedTuple):
     """The other terms of `size` sums, laid end to end."""
 
     lengths: NDArray[np.int64]
-    values: Array
-    log_rarest: Array
-    log_weight: Array
+    values: Floats
+    log_rarest: Floats
+    log_weight: Floats
 
 
 class MixtureProposal(Proposal):
@@ -124,21 +125,21 @@ class _Cells:
         self.centres = np.minimum(inside, end).mean(axis=0)
         self.open_ended = end < upper
 
-    def log_uniform(self, cell: NDArray[np.intp], position: Array) -> Array:
+    def log_uniform(self, cell: NDArray[np.intp], position: Floats) -> Floats:
         """The log uniform that lies a fraction `position` of the way through its cell."""
         return np.asarray(np.log1p(-position * self._fractions[cell]) - self.edges[cell])
 
     def up_to(self, tops: NDArray[np.intp]) -> NDArray[np.bool_]:
         return np.arange(self.size) <= tops[:, None]
 
-    def tilted(self, thetas: Array, allowed: NDArray[np.bool_]) -> Array:
+    def tilted(self, thetas: Floats, allowed: NDArray[np.bool_]) -> Floats:
         """Log masses of the allowed cells after tilting, of shape (tilts, cells)."""
         return np.where(allowed, self.log_masses + thetas[:, None] * self.centres, -np.inf)
 
 
 def _chernoff_bounds(
     cells: _Cells, counts: Counts, threshold: float
-) -> tuple[NDArray[np.intp], Array, Array]:
+) -> tuple[NDArray[np.intp], Floats, Floats]:
     """For each band: its top cell, the best tilt, and the log of the bound B_j."""
     last = cells.size - 1
     tops = np.unique(np.append(np.linspace(0, max(last - 1, 0), _BANDS).astype(np.intp), last))
@@ -146,7 +147,7 @@ def _chernoff_bounds(
     starts = np.append(0, tops[:-1] + 1)
     band = np.repeat(np.arange(tops.size), tops + 1 - starts)
 
-    def log_bound(thetas: Array) -> Array:
+    def log_bound(thetas: Floats) -> Floats:
         cumulants = _log_sum(cells.tilted(thetas, allowed))
         in_band = np.logaddexp.reduceat(cells.log_masses + thetas[band] * cells.centres, starts)
         with np.errstate(all="ignore"):
@@ -170,8 +171,8 @@ def _chernoff_bounds(
 
 
 def _golden_section(
-    function: Callable[[Array], Array], low: float, high: float, size: int
-) -> Array:
+    function: Callable[[Floats], Floats], low: float, high: float, size: int
+) -> Floats:
     """Minimise `size` unimodal functions at once. They may be infinite on the right."""
     ratio = (math.sqrt(5) - 1) / 2
     near, far = np.full(size, low), np.full(size, high)
@@ -187,7 +188,7 @@ def _golden_section(
     return best
 
 
-def _log_sum(logs: Array) -> Array:
+def _log_sum(logs: Floats) -> Floats:
     """log(sum(exp(logs))) along rows; several times faster than SciPy's on small arrays."""
     peak = logs.max(axis=1)
     # The floor spares the exponential its slow path for results that underflow.

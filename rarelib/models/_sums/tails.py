@@ -12,18 +12,18 @@ equal terms, the one with the smaller U counts as the larger.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
-Array = NDArray[np.float64]
+from rarelib.core import _laws as laws
+from rarelib.core._types import Floats, Law
+from rarelib.models._sums.quadrature import log_integrals_beyond, table_grid
 
-MAX_ATOMS = 2_000_000
-_GRID_STEP = 1e-3  # relative spacing of a table; its error is about the square of this
+MOST_ATOMS = 2_000_000
 _SMALLEST_LOG = -650.0  # leaves room above exp(-708), where doubles begin to underflow
 
 
@@ -33,9 +33,9 @@ class Tail(Protocol):
     @property
     def support(self) -> tuple[float, float]: ...
 
-    def log_sf(self, y: ArrayLike) -> Array: ...
+    def log_sf(self, y: ArrayLike) -> Floats: ...
 
-    def inverse(self, log_u: Array) -> Array: ...
+    def inverse(self, log_u: Floats) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -50,64 +50,64 @@ class _Family:
     def support(self) -> tuple[float, float]:
         return self.start, math.inf
 
-    def log_sf(self, y: ArrayLike) -> Array:
+    def log_sf(self, y: ArrayLike) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
             return self._log_sf(np.maximum((np.asarray(y, float) - self.start) / self.scale, 0))
 
-    def inverse(self, log_u: Array) -> Array:
+    def inverse(self, log_u: Floats) -> Floats:
         with np.errstate(over="ignore"):
             values = self._inverse(log_u)
             values *= self.scale
         values += self.start
         return values
 
-    def _log_sf(self, y: Array) -> Array:
+    def _log_sf(self, y: Floats) -> Floats:
         raise NotImplementedError
 
-    def _inverse(self, log_u: Array) -> Array:
+    def _inverse(self, log_u: Floats) -> Floats:
         raise NotImplementedError
 
 
-class ParetoTail(_Family):
+class _ParetoTail(_Family):
     """The tail (1 + y) ** -shape."""
 
-    def _log_sf(self, y: Array) -> Array:
+    def _log_sf(self, y: Floats) -> Floats:
         return -self.shape * np.log1p(y)
 
-    def _inverse(self, log_u: Array) -> Array:
+    def _inverse(self, log_u: Floats) -> Floats:
         return np.expm1(log_u * (-1 / self.shape))
 
 
 class _WeibullTail(_Family):
-    def _log_sf(self, y: Array) -> Array:
+    def _log_sf(self, y: Floats) -> Floats:
         return -(y**self.shape)
 
-    def _inverse(self, log_u: Array) -> Array:
+    def _inverse(self, log_u: Floats) -> Floats:
         return (-log_u) ** (1 / self.shape)
 
 
 class _LognormalTail(_Family):
-    def _log_sf(self, y: Array) -> Array:
+    def _log_sf(self, y: Floats) -> Floats:
         return np.asarray(special.log_ndtr(-np.log(y) / self.shape))
 
-    def _inverse(self, log_u: Array) -> Array:
+    def _inverse(self, log_u: Floats) -> Floats:
         return np.asarray(np.exp(-self.shape * special.ndtri_exp(log_u)))
 
 
 @dataclass(frozen=True)
 class _SciPyTail:
-    law: Any
+    law: Law
 
     @property
     def support(self) -> tuple[float, float]:
         lower, upper = self.law.support()
         return float(lower), float(upper)
 
-    def log_sf(self, y: ArrayLike) -> Array:
+    def log_sf(self, y: ArrayLike) -> Floats:
         with np.errstate(all="ignore"):
             return np.asarray(self.law.logsf(y), float)
 
-    def inverse(self, log_u: Array) -> Array:
+    def inverse(self, log_u: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return np.asarray(self.law.isf(np.exp(log_u)), float)
 
@@ -116,11 +116,11 @@ class _SciPyTail:
 class AtomTail:
     """A law on increasing `points`; `hazards[i]` is -log P(X >= points[i])."""
 
-    points: Array
-    hazards: Array
+    points: Floats
+    hazards: Floats
 
     @classmethod
-    def from_masses(cls, points: Array, log_masses: Array) -> AtomTail:
+    def from_masses(cls, points: Floats, log_masses: Floats) -> AtomTail:
         possible = log_masses > -np.inf
         log_tails = np.logaddexp.accumulate(log_masses[possible][::-1])[::-1]
         return cls(points[possible], np.append(log_tails[0] - log_tails, np.inf))
@@ -129,10 +129,10 @@ class AtomTail:
     def support(self) -> tuple[float, float]:
         return float(self.points[0]), float(self.points[-1])
 
-    def log_sf(self, y: ArrayLike) -> Array:
+    def log_sf(self, y: ArrayLike) -> Floats:
         return np.asarray(-self.hazards[np.searchsorted(self.points, np.asarray(y), side="right")])
 
-    def inverse(self, log_u: Array) -> Array:
+    def inverse(self, log_u: Floats) -> Floats:
         return self.points[np.searchsorted(self.hazards[:-1], -log_u, side="right") - 1]
 
 
@@ -140,11 +140,11 @@ class AtomTail:
 class TabulatedTail:
     """A law whose log tail is linear between `points`; `hazards` is minus that log tail."""
 
-    points: Array
-    hazards: Array
+    points: Floats
+    hazards: Floats
 
     @classmethod
-    def from_log_tails(cls, points: Array, log_tails: Array) -> TabulatedTail:
+    def from_log_tails(cls, points: Floats, log_tails: Floats) -> TabulatedTail:
         known = np.isfinite(log_tails)
         hazards = np.maximum.accumulate(np.append(0.0, -log_tails[known][1:]))
         return cls(points[known], hazards)
@@ -153,81 +153,46 @@ class TabulatedTail:
     def support(self) -> tuple[float, float]:
         return float(self.points[0]), float(self.points[-1])
 
-    def log_sf(self, y: ArrayLike) -> Array:
+    def log_sf(self, y: ArrayLike) -> Floats:
         return -np.asarray(np.interp(np.asarray(y), self.points, self.hazards, right=np.inf))
 
-    def inverse(self, log_u: Array) -> Array:
+    def inverse(self, log_u: Floats) -> Floats:
         return np.asarray(np.interp(-log_u, self.hazards, self.points))
 
 
-def as_tail(law: Any, reach: float) -> Tail:
+def as_tail(law: Law, reach: float) -> Tail:
     """The tail of a frozen SciPy law or of an array of observations.
 
     `reach` is the largest threshold that will be asked about. It matters only to laws
     that have to be tabulated, because SciPy's own tail or quantile is slow or inexact.
     """
     if not hasattr(law, "dist"):
-        points, repeats = np.unique(np.asarray(law, float), return_counts=True)
-        return AtomTail.from_masses(points, np.log(repeats))
-    if isinstance(law.dist, stats.rv_discrete):
+        law = laws.frozen_or_observed("law", law)
+    if table := laws.atoms(law):
+        return AtomTail.from_masses(table[0], np.log(table[1]))
+    if laws.is_discrete(law):
         return _discrete_tail(law, reach)
     return _family_tail(law) or _continuous_tail(law, reach)
 
 
-def table_grid(support: tuple[float, float], typical: float, reach: float) -> Array:
-    """Points that are fine up to well past `reach`, and then coarse for 43 more decades."""
-    lower, upper = support
-    width = typical - lower if typical > lower else min(upper - lower, abs(typical))
-    if width == 0:
-        return np.array([lower])
-    log_end = math.log(min(100 * max(reach - lower, 10 * width), upper - lower) / width)
-    logs = [
-        np.arange(-25, -8, 20 * _GRID_STEP),
-        np.arange(-8, log_end, _GRID_STEP),
-        log_end + np.arange(0, 100, 0.05),
-    ]
-    with np.errstate(over="ignore"):
-        points = lower + width * np.exp(np.concatenate(logs))
-    if math.isfinite(upper):
-        near_end = upper - (upper - lower) * np.exp(np.arange(-25, -1, 4 * _GRID_STEP))
-        points = np.concatenate([points, near_end, [upper]])
-    return np.unique(np.append(points[points <= min(upper, 1e300)], lower))
-
-
-def log_integrals_beyond(log_density: Callable[[Array], Array], points: Array, end: float) -> Array:
-    """The log of the integral of a density from each of `points` up to `end`."""
-    nodes, weights = np.polynomial.legendre.leggauss(3)
-    half = np.diff(points) / 2
-    with np.errstate(all="ignore"):
-        logs = log_density(points[:-1] + half * (1 + nodes[:, None]))
-        logs = np.where(np.isnan(logs), -np.inf, logs)
-        pieces = np.logaddexp.reduce(logs + np.log(weights)[:, None], axis=0) + np.log(half)
-        # Past the table the pieces are taken to shrink geometrically, as a power tail's do.
-        shrink = pieces[-2] - pieces[-1] if points[-1] < end else math.nan
-        rest = pieces[-1] - np.log(np.expm1(shrink)) if shrink > 0 else -math.inf
-    return np.logaddexp.accumulate(np.append(pieces, rest)[::-1])[::-1]
-
-
-def _family_tail(law: Any) -> Tail | None:
-    families = (stats.lomax, stats.pareto, stats.genpareto, stats.weibull_min, stats.lognorm)
-    if type(law.dist) not in map(type, families):
+def _family_tail(law: Law) -> Tail | None:
+    if laws.family(law) not in ("lomax", "pareto", "genpareto", "weibull_min", "lognorm"):
         return None
-    names = [law.dist.shapes, "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
-    shape, loc, scale = (float(given[name]) for name in names)
-    match law.dist.name:
+    given = laws.parameters(law)
+    shape, loc, scale = given[law.dist.shapes], given["loc"], given["scale"]
+    match laws.family(law):
         case "lomax":
-            return ParetoTail(shape, loc, scale)
+            return _ParetoTail(shape, loc, scale)
         case "pareto":
-            return ParetoTail(shape, loc + scale, scale)
+            return _ParetoTail(shape, loc + scale, scale)
         case "genpareto":
-            return ParetoTail(1 / shape, loc, scale / shape) if shape > 0 else None
+            return _ParetoTail(1 / shape, loc, scale / shape) if shape > 0 else None
         case "weibull_min":
             return _WeibullTail(shape, loc, scale)
     return _LognormalTail(shape, loc, scale)
 
 
-def _continuous_tail(law: Any, reach: float) -> Tail:
+def _continuous_tail(law: Law, reach: float) -> Tail:
     """SciPy's own tail where it is accurate out to `reach`, and otherwise a table."""
     direct = _SciPyTail(law)
     lower, upper = direct.support
@@ -253,12 +218,12 @@ def _continuous_tail(law: Any, reach: float) -> Tail:
     )
 
 
-def _defines(law: Any, *methods: str) -> bool:
+def _defines(law: Law, *methods: str) -> bool:
     family = type(law.dist)
     return any(getattr(family, name) is not getattr(stats.rv_continuous, name) for name in methods)
 
 
-def _cancels(law: Any, median: float) -> bool:
+def _cancels(law: Law, median: float) -> bool:
     """Does the tail drop from about 1e-16 to 0 while the density goes on?"""
     with np.errstate(all="ignore"):
         points = median + (law.ppf(0.75) - median) * np.exp(np.arange(0, 100, 0.25))
@@ -267,15 +232,12 @@ def _cancels(law: Any, median: float) -> bool:
         return bool(last and logs[last - 1] > -40 and law.logpdf(points[last]) > -200)
 
 
-def _discrete_tail(law: Any, reach: float) -> AtomTail:
+def _discrete_tail(law: Law, reach: float) -> AtomTail:
     lower, upper = law.support()
-    if hasattr(law.dist, "xk"):
-        with np.errstate(divide="ignore"):
-            return AtomTail.from_masses(law.dist.xk - law.dist.xk[0] + lower, np.log(law.dist.pk))
     last = min(upper, max(reach, lower) + 1)
-    if not last - lower < MAX_ATOMS:
+    if not last - lower < MOST_ATOMS:
         raise ValueError(
-            f"A discrete law may have at most {MAX_ATOMS:,} values below the threshold, and the "
+            f"A discrete law may have at most {MOST_ATOMS:,} values below the threshold, and the "
             f"{law.dist.name} law has more. Use a continuous law in its place."
         )
     points = lower + np.arange(math.floor(last - lower) + 1.0)
