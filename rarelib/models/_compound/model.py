@@ -10,6 +10,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core import _laws as laws
@@ -62,7 +63,11 @@ class Compound:
         if self._number.mean == 0:
             return 0.0
         mean, variance = self._number.tilted_moments(0.0)
-        _, claim_mean, claim_variance = self._family.cumulants(0.0)
+        claim_mean = laws.mean(self.claims)
+        if laws.atoms(self.claims):
+            claim_variance = self._family.cumulants(0.0).variance
+        else:
+            claim_variance = float(self.claims.var())
         total = mean * claim_variance + variance * claim_mean**2
         return total if total >= 0 else math.inf  # SciPy gives NaN for some infinite moments
 
@@ -96,6 +101,20 @@ class Compound:
         """P(S > 0)."""
         return -math.expm1(self._number.log_generating(float(self.claims.cdf(0.0))))
 
+    @cached_property
+    def _tiltable(self) -> bool:
+        """Whether the claims have a light tail and, if continuous, a density that tells all.
+
+        A user's own law may hide an atom, as a capped claim does, or have no density but
+        SciPy's numerical derivative, which is noise in the tail.
+        """
+        if laws.family(self.claims) or laws.is_discrete(self.claims):
+            return not self._family.heavy
+        own, generic = type(self.claims.dist), stats.rv_continuous
+        if (own._pdf is generic._pdf and own._logpdf is generic._logpdf) or self._family.heavy:
+            return False
+        return abs(self._family.cumulants(1e-12 / self._family.spread).kappa) < 1e-7
+
     def _cumulants(self, theta: float) -> Cumulants:
         claim = self._family.cumulants(theta)
         mean, variance = self._number.tilted_moments(claim.kappa)
@@ -107,13 +126,13 @@ class Compound:
 
     def _saddlepoint(self, threshold: float) -> float | None:
         """Return the θ ≥ 0 that lifts the mean to ``threshold``, or None if none does."""
-        if self._family.heavy:
+        if not self._tiltable:
             return None
         # The ratio stays finite where a negative binomial count has been tilted too far.
         return increasing_root(
             lambda theta: 1 - threshold / self._cumulants(theta).mean,
             self._family.upper,
-            1 / math.sqrt(self.var()) if self.var() else 1.0,
+            1 / (math.sqrt(self._cumulants(0.0).variance) or 1.0),
         )
 
 

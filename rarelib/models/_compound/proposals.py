@@ -69,7 +69,7 @@ def tilted_sum_at(loss: Compound, floor: float) -> WeightedLosses:
     theta = loss._saddlepoint(floor)
     if theta is None:
         raise ValueError(
-            f"No tilt of these claims moves the mean of the sum to {floor:g}; "
+            f"No tilt of the density of claims moves the mean of the sum to {floor:g}; "
             "use method='big-jump-mixture', which 'auto' picks here."
         )
     return tilted_sum(loss, theta)

@@ -51,7 +51,8 @@ class BinnedLosses:
     def of(cls, target: Target, losses: Floats, log_weights: Floats) -> Self:
         possible = log_weights > -np.inf
         distance = (losses - target.centre) / target.width
-        payoff = np.maximum(distance + 1, 0) if target.shortfall else (distance > -1) * 1.0
+        near = np.where(distance > -1, 1.0, 0.0)
+        payoff: Floats = near * (distance + 1) if target.shortfall else near
         terms = Tally.of(payoff, log_weights)
 
         losses, distance = losses[possible], distance[possible]

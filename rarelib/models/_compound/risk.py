@@ -57,8 +57,8 @@ def value_at_risk(
     Parameters
     ----------
     loss : Compound, frozen SciPy law, or array of observed losses
-        Large values are bad. For observed losses nothing is simulated: the result is their own
-        quantile, and its error and ``n`` are those of the data.
+        Large values are bad. Observed losses must not be negative, and are not simulated: the
+        result is their own quantile, and its error and ``n`` are those of the data.
     level : float
         Strictly between 0 and 1: 0.995 asks for the loss exceeded once in 200 periods.
     method : str
@@ -134,6 +134,7 @@ def _risk(run: Run, loss: Law | Compound, level: float, method: str, shortfall: 
         law = laws.frozen_or_observed("loss", loss)
         if hasattr(loss, "__len__"):
             check.choice("method", method, OBSERVED_METHODS)
+            laws.require_non_negative("loss", law)
             return _from_data(run, loss, level, shortfall)
         check.choice("method", method, LAW_METHODS)
         support = laws.support(law)
