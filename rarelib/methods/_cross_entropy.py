@@ -126,8 +126,14 @@ def _simulate(
     size: int,
 ) -> Tally:
     x, statistics = family.draw(parameters, rng, size)
+    if _unchanged(family, parameters):
+        return Tally.of_hits(score(x) > threshold)
     log_weights = family.log_weights(parameters, statistics)
     return Tally.of_logs(np.where(score(x) > threshold, log_weights, -np.inf))
+
+
+def _unchanged(family: Product, parameters: list[Floats]) -> bool:
+    return all(map(np.array_equal, parameters, family.nominal))
 
 
 def _tune(
@@ -204,7 +210,7 @@ def _tuning_warnings(history: _History, family: Product, smoothing: float) -> li
     for effective in history.elite_ess:
         if effective:
             noise = (1 - smoothing) ** 2 * noise + smoothing**2 * count / effective
-    if noise <= _MOST_NOISE or all(map(np.array_equal, history.parameters[-1], family.nominal)):
+    if noise <= _MOST_NOISE or _unchanged(family, history.parameters[-1]):
         return []
     return [
         f"The weights degenerated during tuning: {count:,} parameters were fitted to an elite "
@@ -226,7 +232,7 @@ def _audit(
     only = family.families[0] if len(family.families) == 1 else None
     space = only.space if isinstance(only, ShiftedScores) else NormalScores(laws)
     shape = (_SCOUTS, family.dimension)
-    z = scout(run, partial(scored, score, space), shape, threshold, max(estimate.log_value, -700))
+    z = scout(run, partial(scored, score, space), shape, threshold, estimate.log_value)
     if not len(z):
         return ()
     excess = family.log_weights(tuned, family.statistics(space.values(z), z)) - estimate.log_value

@@ -125,7 +125,8 @@ class Product:
         self.dimension = len(laws)
         self.columns = [np.flatnonzero([k is kind for k in kinds]) for kind in dict.fromkeys(kinds)]
         self.families: list[Family] = [
-            kinds[columns[0]]([laws[column] for column in columns]) for columns in self.columns
+            kinds[columns[0]]([laws[column] for column in columns.tolist()])
+            for columns in self.columns
         ]
         self.nominal = [family.nominal for family in self.families]
 

@@ -23,7 +23,6 @@ _ACCEPTANCE = 0.35
 _FEWEST_SURVIVORS = 10
 _MOST_ROUNDS = 200  # on one level: conditional probabilities down to about 1e-5 are found
 _MOST_LEVELS = 2000
-_DEEPEST = np.log(1e-290)
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,8 @@ def build_ladder(run: Run, score: Score, dimension: int, threshold: float) -> La
     floor, step = -np.inf, 2.0  # a step of 2 or more draws afresh
     levels: list[float] = []
     steps, survival, variance, depth = [], [], 0.0, 0.0
+    # The search for an impossible event ends only here, and costs more with many inputs.
+    deepest = np.log(10) * (-1000 if dimension <= 20 else -300)
 
     def run_chains() -> tuple[Floats, Floats]:
         nonlocal step
@@ -108,7 +109,7 @@ def build_ladder(run: Run, score: Score, dimension: int, threshold: float) -> La
         survival.append(len(kept) / (rounds * values.size))
         variance += rounds * CHAIN_LENGTH * hits.var() / hits.mean() ** 2
         depth += np.log(survival[-1])
-        if levels[-1] < threshold and (depth < _DEEPEST or len(levels) >= _MOST_LEVELS):
+        if levels[-1] < threshold and (depth < deepest or len(levels) >= _MOST_LEVELS):
             reason = f"the probability of that level is already about 1e{depth / np.log(10):.0f}"
             raise stuck(reason, "it is beyond the reach of this method")
         chosen = np.resize(rng.permutation(len(kept)), PILOT_CHAINS)

@@ -16,7 +16,7 @@ class ThresholdNotReached(ValueError):
 def not_reached(threshold: float, level: float, reason: str, remedy: str) -> ThresholdNotReached:
     """The error for levels that got no further than ``level``."""
     return ThresholdNotReached(
-        f"threshold={threshold:.10g} was not reached: the levels stopped at {level:.10g}, "
+        f"threshold={threshold:.10g} was not reached: the levels stopped at {level + 0.0:.10g}, "
         f"because {reason}. If the score cannot exceed the threshold, the probability is 0. "
         f"Otherwise {remedy}."
     )

@@ -7,7 +7,7 @@ relative second moment, and unlike the sample variance it *grows* when a part is
 A mixture that fails this audit is not used.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -78,27 +78,40 @@ def mixture_sampling(
     """P(score(Z) > threshold) by sampling from a fitted mixture."""
     proposal, moment = fit.proposal, fit.second_moment
     components = len(proposal.shares) // 2
-    chunk_size = chunk_rows(proposal.means.shape[1] + 2 * components)
-    estimate = run.estimate(
+    tally, cut_short = run.collect(
         partial(_simulate, score, proposal, threshold),
-        method="mixture",
-        details={
-            "shares": proposal.shares[:components] + proposal.shares[components:],
-            "means": proposal.means[:components],
-            "variances": proposal.variances[:components],
-            "second_moment": moment,
-        },
-        warnings=warnings,
-        bounds=PROBABILITY,
-        chunk_size=chunk_size,
+        chunk_size=chunk_rows(proposal.means.shape[1] + 2 * components),
         default_n=100_000 * int(np.clip(np.ceil(moment / 50), 1, 20)),
     )
-    if estimate.n < 30 * moment and not estimate.warnings:
-        return estimate._noting(
-            f"The proposal serves parts of the event so poorly that {estimate.n:,} draws may have "
-            "missed them, and the error bar may be too narrow; use more draws or 'splitting'."
+    estimate = tally.estimate()
+    if _confirmed(tally, moment):
+        estimate = replace(estimate, warnings=())
+    elif tally.n < 30 * moment and not estimate.warnings:
+        warnings += (
+            f"The proposal serves parts of the event so poorly that {tally.n:,} draws may have "
+            "missed them, and the error bar may be too narrow; use more draws or 'splitting'.",
         )
-    return estimate
+    estimate = estimate._noting(
+        *warnings,
+        *cut_short,
+        shares=proposal.shares[:components] + proposal.shares[components:],
+        means=proposal.means[:components],
+        variances=proposal.variances[:components],
+        second_moment=moment,
+    )
+    return run.finish(estimate, method="mixture", bounds=PROBABILITY)
+
+
+def _confirmed(tally: Tally, audited_moment: float) -> bool:
+    """Whether the sample variance agrees with the audit and owes little to any one draw.
+
+    The weights are bounded, so a tail index fitted to them is then a false alarm.
+    """
+    return bool(
+        tally.effective_size > 1000
+        and audited_moment < 2 * tally.n / tally.effective_size
+        and tally.largest.max() ** 2 < 0.2 * tally.squared_deviations
+    )
 
 
 def _hits(

@@ -10,6 +10,7 @@ unbiased, tied scores included. Particles share ancestors, so only the spread *b
 gives an honest error bar.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,7 @@ from rarelib.methods._ladder import CHAIN_LENGTH, Ladder, build_ladder, pcn_move
 from rarelib.methods._levels import Score, just_above
 from rarelib.methods._normal_scores import NormalScores, scored
 
-REPEATS = 30
+REPEATS = 50
 # The variance of a repeat's logarithm. Much above this, repeats are too skewed for Student's t.
 _REPEAT_VARIANCE = 0.25
 _SIZES = (100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
@@ -52,7 +53,7 @@ def splitting(
             f"{variance / _REPEAT_VARIANCE:,.0f} are needed, so the estimate may be too small "
             "and its error bar too narrow.",
         )
-    return run.estimate(
+    estimate = run.estimate(
         partial(_simulate, in_normal_space, ladder, particles),
         method="splitting",
         details={
@@ -66,6 +67,10 @@ def splitting(
         default_n=REPEATS * particles,
         whole_chunks=20 // batch,
     )
+    if estimate.std_error == 0 and estimate.value == 1:
+        # Every particle was in the event, which leaves room for a miss in about 1 of n.
+        return replace(estimate, std_error=1 / estimate.n, rel_error=1 / estimate.n)
+    return estimate
 
 
 def split(
@@ -104,7 +109,7 @@ def _simulate(
     score: Score, ladder: Ladder, particles: int, rng: np.random.Generator, size: int
 ) -> Repeats:
     log_estimates = split(score, ladder, particles, rng, size // particles)
-    return Repeats(Tally.of_logs(log_estimates), size, fewest=REPEATS)
+    return Repeats(Tally.of_logs(log_estimates), size, fewest=30)
 
 
 def _batch(particles: int, ladder: Ladder) -> int:

@@ -36,6 +36,7 @@ __all__ = ["tail_probability"]
 METHODS = ("auto", "crude", "cross-entropy", "mixture", "splitting")
 MOST_INPUTS = 10_000
 _MOST_MIXTURE_INPUTS = 2000
+_MOST_BLIND_INPUTS = 20
 _MOST_OUTCOMES = 2**16
 _COMMON = 0.1  # from here up, tuning costs more than it saves
 _WORST_SECOND_MOMENT = 1000.0
@@ -153,6 +154,8 @@ def _mixture_or_splitting(
         ladder = build_ladder(run, in_normal_space, space.dimension, threshold)
     except ThresholdNotReached:
         # Scouts that start far out may still find an event that no slope leads to.
+        if space.dimension > _MOST_BLIND_INPUTS:
+            raise
         ladder, fit = None, fit_mixture(run, in_normal_space, space.dimension, threshold, None)
         if fit is None:
             raise
