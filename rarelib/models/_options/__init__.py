@@ -1,0 +1,1 @@
+"""European and Asian options in the Black–Scholes model (chapter 6)."""

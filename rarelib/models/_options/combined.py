@@ -1,0 +1,100 @@
+"""The pricing method that combines what wins (chapter 6).
+
+1. Price the option that is out of the money; parity gives the other, as a control would.
+2. Integrate the direction of the optimal drift exactly. That removes the rarity and the kink.
+3. What is left is smooth, and its logarithm nearly quadratic. Draw the remaining normals from
+   the Gaussian law that this quadratic suggests, so that the weights cancel it.
+4. Take those normals from Sobol nets, the most curved directions first.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import linalg, special
+
+from rarelib.core._types import Floats
+from rarelib.models._options.conditioning import (
+    crossing,
+    log_expected_payoffs,
+    log_positive_part,
+    mills_ratio,
+)
+from rarelib.models._options.paths import Paths
+
+# The proposal's variances are 1 / (1 - curvature). Below 1/2 the weights' variance would be
+# infinite, and a very wide proposal follows the quadratic further than it holds.
+_CURVATURES = (-0.5, 0.8)
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """The price given all normals but one, as a function of independent uniforms."""
+
+    offsets: Floats  # (fixings,): the log terms of the average when all normals are zero
+    slopes: Floats  # (fixings,): how they move with the normal that is integrated out
+    loadings: Floats  # (dimension, fixings): how they move with each of the others
+    means: Floats  # (dimension,): the proposal for those others
+    scales: Floats
+    crossing: float
+    side: int  # the sign of the option that is simulated
+    log_parity: float  # what the option asked for is worth beyond that one
+    log_unit: float
+
+    @classmethod
+    def of(cls, paths: Paths) -> Self:
+        gain = paths.mean_gain()
+        side = -1 if gain > 0 else 1
+        drift = replace(paths, sign=side).optimal_drift()
+        # Every price rises along `direction`; `others` completes it to an orthonormal basis.
+        moving = paths.deviations > 0
+        direction = side * drift / np.linalg.norm(drift)
+        others = np.zeros((moving.sum() - 1, paths.dimension))
+        others[:, moving] = linalg.qr(direction[moving, None])[0][:, 1:].T
+        slopes = np.cumsum(paths.deviations * direction)
+        loadings = np.cumsum(paths.deviations * others, axis=1)
+        offsets = paths.medians - np.log(paths.dimension)
+
+        points, terms = crossing(offsets[None], slopes)
+        gradient, hessian = _log_payoff_derivatives(points[0], terms[0], slopes, side)
+        curvatures, axes = np.linalg.eigh(loadings @ hessian @ loadings.T)
+        order = np.argsort(-np.abs(curvatures))
+        loadings = axes.T[order] @ loadings
+        loadings *= np.where(loadings[:, -1:] < 0, -1, 1)  # an eigenvector's sign is arbitrary
+        variances = 1 / (1 - np.clip(curvatures[order], *_CURVATURES))
+        return cls(
+            offsets=offsets,
+            slopes=slopes,
+            loadings=loadings,
+            means=variances * (loadings @ gradient),
+            scales=np.sqrt(variances),
+            crossing=float(points[0]),
+            side=side,
+            log_parity=log_positive_part(paths.sign * gain),
+            log_unit=paths.log_unit,
+        )
+
+    def is_skewed(self, paths: Paths) -> bool:
+        """Whether a distant call has rival ways to pay, which one Gaussian cannot cover."""
+        deviation = float(np.sqrt(paths.variances[-1]))
+        return self.side > 0 and deviation > 1.5 and deviation * self.crossing > 6
+
+    def terms(self, uniforms: Floats) -> tuple[Floats, Floats]:
+        """Map uniforms (size, dimension) to ones and the logarithms of unbiased prices."""
+        scores = special.ndtri(uniforms)
+        normals = self.means + self.scales * scores
+        log_ratios = (scores**2 - normals**2).sum(axis=1) / 2 + np.log(self.scales).sum()
+        points, terms = crossing(self.offsets + normals @ self.loadings, self.slopes, self.crossing)
+        log_payoffs = log_expected_payoffs(points, terms, self.slopes, self.side) + log_ratios
+        return np.ones(len(uniforms)), self.log_unit + np.logaddexp(log_payoffs, self.log_parity)
+
+
+def _log_payoff_derivatives(
+    point: float, terms: Floats, slopes: Floats, sign: int
+) -> tuple[Floats, Floats]:
+    """Return the gradient and Hessian of the log expected payoff with respect to the offsets."""
+    deltas = sign * terms * mills_ratio(sign * (point - slopes))
+    payoff = deltas.sum() - sign * mills_ratio(np.array(sign * point))
+    gradient = deltas / payoff
+    kink = np.outer(terms, terms) / (terms @ slopes) / payoff
+    return gradient, np.diag(gradient) + kink - np.outer(gradient, gradient)

@@ -1,0 +1,191 @@
+"""`price`: the Monte Carlo price of an option (chapter 6).
+
+A price is the mean of the discounted payoff under the risk-neutral measure. Every method here
+estimates that same mean, by one of the general methods of chapters 3 to 5 or by several.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rarelib.core import _checks as check
+from rarelib.core._estimate import Estimate, from_scaled
+from rarelib.core._run import Run
+from rarelib.core._types import Seed, Workers
+from rarelib.methods._variance_reduction import leftovers
+from rarelib.methods._variance_reduction.sobol import sobol_estimate
+from rarelib.models._options import textbook
+from rarelib.models._options.combined import Conditioned
+from rarelib.models._options.conditioning import log_lognormal_payoff
+from rarelib.models._options.contracts import (
+    BlackScholes,
+    Option,
+    check_contract,
+    growth_of,
+    sign_of,
+)
+from rarelib.models._options.paths import Paths
+
+__all__ = ["price"]
+
+_NOT_NEGATIVE = (0.0, math.inf)
+_LEAST_DEVIATION = 1e-9  # of the log average; below it the average counts as certain
+_DEEPEST = 1000.0  # standard deviations from the money; beyond it, so does exercise
+_SKEWED = (
+    "At so large a volatility a single fixing can carry the average, by paths that this method "
+    "seldom draws; the estimate may be too small and its error bar too narrow."
+)
+
+
+def price(
+    option: Option,
+    market: BlackScholes,
+    *,
+    method: str = "auto",
+    strata: int | ArrayLike | None = None,
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Seed = None,
+    workers: Workers = 1,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the price of a European or Asian option.
+
+    Parameters
+    ----------
+    option : EuropeanOption or AsianOption
+        The contract.
+    market : BlackScholes
+        The model of the underlying asset.
+    method : str
+        ``"auto"`` uses the closed form where there is one, and else ``"conditional-sobol"``.
+
+        - ``"crude"`` averages the payoffs of independent paths.
+        - ``"underlying-control"`` uses the last price as a control variate.
+        - ``"geometric-control"`` uses the option on the geometric average.
+        - ``"stratified"`` stratifies the last price and fills in a Brownian bridge.
+        - ``"shifted-mean"`` adds the drift that moves the mean of the average to the strike.
+        - ``"optimal-drift"`` shifts the normals to where payoff times density is greatest.
+        - ``"drift-strata"`` does that, and stratifies along the shift.
+        - ``"sobol"`` builds paths from principal components and scrambled Sobol points.
+        - ``"conditional-sobol"`` integrates along the optimal drift exactly, and over the other
+          directions by importance sampling with Sobol points. Its default ``n`` is 32,768.
+    strata : int or array, optional
+        For the two stratified methods, as in `stratified_sampling`.
+    n, rel_error, max_seconds, rng, workers, progress
+        As in `expectation`. The Sobol methods round ``n`` up to a whole number of nets.
+
+    Examples
+    --------
+    >>> import rarelib as rl
+    >>> market = rl.BlackScholes(spot=50, rate=0.05, volatility=0.3)
+    >>> round(rl.price(rl.AsianOption(50, 1, 64), market, rng=1).value, 3)
+    4.022
+    """
+    run = Run(n, rel_error, max_seconds, rng, workers, progress)
+    check.choice("method", method, ["auto", *_METHODS])
+    check_contract(option, market)
+    if strata is not None and method not in ("stratified", "drift-strata"):
+        raise ValueError(
+            f"strata has no effect on method={method!r}; use 'stratified' or 'drift-strata'."
+        )
+    if (certain := _without_simulation(run, option, market)) is not None:
+        return certain
+    paths = Paths.of(option, market)
+    method = "conditional-sobol" if method == "auto" else method
+    if paths.geometric and method in ("geometric-control", "conditional-sobol"):
+        # The control is the payoff itself, and the one direction is all that matters.
+        log_payoff = log_lognormal_payoff(*paths.log_geometric_law(), paths.sign)
+        return _closed_form(run, paths, paths.log_unit + log_payoff)
+    estimate = _METHODS[method](run, paths, *(() if strata is None else (strata,)))
+    if estimate.n == 0:
+        return estimate
+    return run.finish(estimate, method=method, bounds=_NOT_NEGATIVE)
+
+
+def _conditional_sobol(run: Run, paths: Paths) -> Estimate:
+    problem = Conditioned.of(paths)
+    dimension = len(problem.loadings)
+    if dimension == 0:
+        return _closed_form(run, paths, float(problem.terms(np.empty((1, 0)))[1][0]))
+    estimate = sobol_estimate(run, problem.terms, dimension, method="", repeats=32, default_n=2**15)
+    # The function is analytic, so repeats that tie have reached round-off and hide no jump.
+    hidden_jump = (leftovers.VANISHED, leftovers.CONCENTRATED)
+    warnings = tuple(warning for warning in estimate.warnings if warning not in hidden_jump)
+    if not warnings and problem.is_skewed(paths):
+        warnings = (_SKEWED,)
+    return _with_round_off(replace(estimate, warnings=warnings), paths)
+
+
+_METHODS: dict[str, Callable[..., Estimate]] = {
+    "crude": textbook.crude,
+    "underlying-control": textbook.underlying_control,
+    "geometric-control": textbook.geometric_control,
+    "stratified": textbook.stratified,
+    "shifted-mean": textbook.shifted_mean,
+    "optimal-drift": textbook.optimal_drift,
+    "drift-strata": textbook.drift_strata,
+    "sobol": textbook.sobol,
+    "conditional-sobol": _conditional_sobol,
+}
+
+
+def _without_simulation(run: Run, option: Option, market: BlackScholes) -> Estimate | None:
+    """Price an option whose exercise is not in doubt: its payoff is linear, or nothing."""
+    # A strike of zero cannot be the unit, and the spot serves as well.
+    paths = Paths.of(replace(option, strike=option.strike or market.spot), market)
+    _, deviation = paths.log_geometric_law()
+    if deviation < _LEAST_DEVIATION:
+        reason = "the average is certain"
+    elif option.strike == 0 or (not paths.geometric and _known_part(paths) >= 1):
+        reason = "the average is certain to exceed the strike"
+    elif _depth(paths) > _DEEPEST:
+        reason = f"the strike is over {_DEEPEST:,.0f} standard deviations from the average"
+    else:
+        return None
+    log_means = growth_of(market) * option.times
+    if paths.geometric:
+        log_means = log_means.mean(keepdims=True) + (deviation**2 - paths.variances.mean()) / 2
+    mean = market.spot * float(np.exp(log_means).mean())
+    discount = math.exp(-market.rate * option.maturity)
+    answer = run.known(discount * max(0.0, sign_of(option) * (mean - option.strike)), reason)
+    if 0 < deviation < _LEAST_DEVIATION:
+        # The payoff moves by no more than the average does.
+        nearly = from_scaled(answer.value, discount * mean * deviation, n=0)
+        return replace(answer, std_error=nearly.std_error, rel_error=nearly.rel_error)
+    return answer
+
+
+def _known_part(paths: Paths) -> float:
+    """Return what a fixing today contributes to the arithmetic average, in strikes."""
+    return float(np.exp(paths.medians[paths.variances == 0]).sum() / paths.dimension)
+
+
+def _depth(paths: Paths) -> float:
+    """Return a lower bound on the distance from the median path to the strike."""
+    if paths.geometric:
+        median, deviation = paths.log_geometric_law()
+        return abs(median) / deviation
+    log_average = np.logaddexp.reduce(paths.medians) - math.log(paths.dimension)
+    return float(abs(log_average) / math.sqrt(paths.variances[-1]))
+
+
+def _closed_form(run: Run, paths: Paths, log_price: float) -> Estimate:
+    estimate = _with_round_off(from_scaled(1.0, 0.0, log_price, n=0), paths)
+    estimate = estimate._noting(reason="the price has a closed form")
+    return run.finish(estimate, method="exact", bounds=_NOT_NEGATIVE)
+
+
+def _with_round_off(estimate: Estimate, paths: Paths) -> Estimate:
+    """Count as error what the formula loses by subtracting two nearly equal terms."""
+    _, deviation = paths.log_geometric_law()
+    depth = 1 + _depth(paths)
+    floor = 64 * sys.float_info.epsilon * depth * (depth + 1 / deviation)
+    if estimate.rel_error >= floor:
+        return estimate
+    return replace(estimate, rel_error=floor, std_error=floor * estimate.value)
