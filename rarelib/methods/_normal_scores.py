@@ -16,7 +16,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from rarelib.core import _laws
-from rarelib.core._types import Floats, Law
+from rarelib.core._types import Floats, Ints, Law
 from rarelib.methods._quantile_tables import FINEST_STEP, atom_table, quantile_table
 
 FULL_REACH = 37.0  # Phi(-37) = 6e-300, about the smallest probability that a float can hold
@@ -46,7 +46,7 @@ class NormalScores:
         self._table[:, -1] = self._table[:, -2]
         rows = {key: row for row, key in enumerate(continuous)}
         self._tabulated = np.flatnonzero([key in rows for key in keys])
-        self._offsets = np.array([rows[key] * (cells + 2) for key in keys if key in rows], np.intp)
+        self._offsets = np.array([rows.get(key, -1) for key in keys], np.intp) * (cells + 2)
 
         self._discrete = []
         for key, law in standard.items():
@@ -64,12 +64,21 @@ class NormalScores:
         for start in range(0, len(x), rows):
             block = x[start : start + rows]
             if self._tabulated.size:
-                block[:, tabulated] = self._look_up(block[:, tabulated])
+                block[:, tabulated] = self._look_up(block[:, tabulated], self._offsets[tabulated])
             for columns, atoms, cuts in self._discrete:
                 block[:, columns] = atoms[np.searchsorted(cuts, block[:, columns])]
             block *= self._scale
             block += self._loc
         return x
+
+    def column(self, index: int, z: Floats) -> Floats:
+        """The values of one input alone, for normal scores of any shape."""
+        if self._offsets[index] >= 0:
+            z = self._look_up(z, self._offsets[index])
+        for columns, atoms, cuts in self._discrete:
+            if index in columns:
+                z = atoms[np.searchsorted(cuts, z)]
+        return np.asarray(z * self._scale[index] + self._loc[index])
 
     def doubts(self, z: Floats) -> tuple[str, ...]:
         """A warning if the points ``z``, typical of the event, lie where quantiles are guessed."""
@@ -81,13 +90,13 @@ class NormalScores:
             "could be computed, so they were extrapolated and the estimate may be biased.",
         )
 
-    def _look_up(self, z: Floats) -> Floats:
+    def _look_up(self, z: Floats, offsets: Ints) -> Floats:
         position = z + self._reach
         position *= self._cells / (2 * self._reach)
         np.clip(position, 0, self._cells, out=position)
         index = position.astype(np.intp)
         position -= index
-        index += self._offsets
+        index += offsets
         flat = self._table.ravel()
         left, x = flat.take(index), flat[1:].take(index)
         x -= left

@@ -53,7 +53,11 @@ def test_each_column_gets_its_own_law():
     laws = [stats.expon(4), stats.poisson(2), stats.norm(1, 2), stats.expon(scale=4), *histograms]
     z = np.random.default_rng(1).standard_normal((20_000, len(laws)))
     expected = np.column_stack([law.ppf(special.ndtr(z[:, j])) for j, law in enumerate(laws)])
-    np.testing.assert_allclose(NormalScores(laws).values(z), expected, atol=2e-3)
+    space = NormalScores(laws)
+    x = space.values(z)
+    np.testing.assert_allclose(x, expected, atol=2e-3)
+    for index in range(len(laws)):
+        np.testing.assert_array_equal(space.column(index, z[:, index]), x[:, index])
 
 
 @pytest.mark.parametrize("method", ["auto", "cross-entropy", "splitting"])
