@@ -11,13 +11,14 @@ chain small. Sets of nodes are the bits of an integer.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import sparse, special, stats
 
 from rarelib.models._networks.graph import Graph
 
-MAX_STATES = 200_000
+MAX_STATES = 500_000
 MAX_JUMPS = 1_000_000
 
 
@@ -57,22 +58,29 @@ def _chain(graph: Graph, rates: Sequence[float]) -> tuple[sparse.csr_array, np.n
         after[tail] |= 1 << head
         entering[head].append((tail, rate))
 
+    @cache
+    def attack(node: int, burning: int) -> float:
+        return sum(rate for tail, rate in entering[node] if burning >> tail & 1)
+
     start = (1 << graph.size) - 2
     number, states = {start: 0}, [(start, after[0])]
     rows, columns, values, leaving = [], [], [], []
     for row, (ahead, threatened) in enumerate(states):
         leaving.append(0.0)
         for node in _members(threatened):
-            rate = sum(rate for tail, rate in entering[node] if not ahead >> tail & 1)
+            rate = attack(node, before[node] & ~ahead)
             leaving[row] += rate
             if node == graph.size - 1:
                 continue
-            remaining = _still_ahead(ahead, node, before, after)
-            if remaining not in number:
-                number[remaining] = len(states)
-                states.append((remaining, (threatened | after[node]) & remaining))
+            unburnt = ahead ^ 1 << node
+            if unburnt not in number:
+                remaining = _still_ahead(unburnt, node, before, after)
+                if remaining not in number:
+                    number[remaining] = len(states)
+                    states.append((remaining, (threatened | after[node]) & remaining))
+                number[unburnt] = number[remaining]
             rows.append(row)
-            columns.append(number[remaining])
+            columns.append(number[unburnt])
             values.append(rate)
         if len(states) > MAX_STATES:
             raise ValueError(
@@ -84,8 +92,7 @@ def _chain(graph: Graph, rates: Sequence[float]) -> tuple[sparse.csr_array, np.n
 
 
 def _still_ahead(ahead: int, burnt: int, before: list[int], after: list[int]) -> int:
-    """Remove a node, and those whose every way to the target led through it."""
-    ahead &= ~(1 << burnt)
+    """Remove the nodes whose every way to the target led through the one just burnt."""
     in_doubt = _upstream(before[burnt], ahead, before)
     safe = ahead & ~in_doubt
     exits = sum(1 << node for node in _members(in_doubt) if after[node] & safe)

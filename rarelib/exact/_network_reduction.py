@@ -9,12 +9,14 @@ terms, never FFTs, so a tiny tail keeps its relative accuracy.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarelib.models._networks.graph import Floats, Graph
+from rarelib.core._types import Floats
+from rarelib.models._networks.graph import Graph
 
 TOLERANCE = 3e-4
 MAX_POINTS = 2**17
@@ -74,18 +76,19 @@ def reduced_tail(
     """Return the tail of the path length, refining the lattice until it settles."""
     if threshold == 0:
         return 1.0
-    points = 2**9
-    while points < 8 * len(laws) and points < MAX_POINTS // 4:
-        points *= 2
+    # A density may be infinite at the end of its support, so put that end on the lattice.
+    ends = Counter(law.support()[1] for law in laws)
+    unit = next((end for end, _ in ends.most_common() if end < threshold), threshold)
+    spacing = unit / 2 ** np.ceil(np.log2(max(512, 2 * len(laws)) * unit / threshold))
     values: list[float] = []
-    while points <= MAX_POINTS:
-        values.append(_lattice_tail(reduction, laws, threshold, points, longest))
+    while threshold / spacing <= MAX_POINTS:
+        values.append(_lattice_tail(reduction, laws, threshold, spacing, longest))
         if len(values) > 2:
             # Rounding costs a multiple of the squared spacing, which extrapolation removes.
             coarse, fine = (values[k] + (values[k] - values[k - 1]) / 3 for k in (-2, -1))
             if abs(fine - coarse) <= TOLERANCE * fine:
                 return min(1.0, fine)
-        points *= 2
+        spacing /= 2
     raise ValueError(
         f"The convolution did not settle on {MAX_POINTS:,} points, as happens when threshold is "
         "close to the largest possible length; estimate the tail by simulation instead."
@@ -93,17 +96,17 @@ def reduced_tail(
 
 
 def _lattice_tail(
-    reduction: Reduction, laws: Sequence[Any], threshold: float, points: int, longest: bool
+    reduction: Reduction, laws: Sequence[Any], threshold: float, spacing: float, longest: bool
 ) -> float:
-    """Carry P(length > k) for k below ``points``; zeros at the end are left off."""
-    midpoints = (np.arange(points) + 0.5) * threshold / (points - 0.5)
+    """Carry the tail at the middle of each cell, leaving off the zeros at the end."""
+    below, fraction = divmod(threshold / spacing - 0.5, 1)
+    points = int(below) + 2
     merged: dict[int, Floats] = {}
 
     def take(link: int) -> Floats:
         if link in merged:
             return merged.pop(link)
-        law = laws[reduction.arcs[link]]
-        return np.asarray(law.sf(midpoints[: np.searchsorted(midpoints, law.support()[1]) + 1]))
+        return _rounded_tail(laws[reduction.arcs[link]], spacing, points)
 
     for kept, absorbed, in_series in reduction.merges:
         short, long = sorted((take(kept), take(absorbed)), key=len)
@@ -118,4 +121,17 @@ def _lattice_tail(
         tail[tail < 1e-300] = 0.0  # subnormal numbers are slow
         merged[kept] = tail[: np.count_nonzero(tail) + 1]
     tail = take(reduction.last)
-    return float(tail[-1]) if len(tail) == points else 0.0
+    return float(tail[-2] ** (1 - fraction) * tail[-1] ** fraction) if len(tail) == points else 0.0
+
+
+def _rounded_tail(law: Any, spacing: float, points: int) -> Floats:
+    """Average the tail over each cell: this rounds up or down so as to keep the mean."""
+    ends = np.array(law.support()) / spacing
+    cells = np.arange(int(min(ends[1] + 1, points)))
+    rough = np.unique(ends[ends < len(cells)].astype(int))  # the density may be infinite here
+    gauss = cells[:, None] + 0.5 + np.array([-1, 1]) / np.sqrt(12)
+    fine = rough[:, None] + (np.arange(64) + 0.5) / 64
+    values = law.sf(spacing * np.r_[gauss.ravel(), fine.ravel()])
+    tail: Floats = values[: gauss.size].reshape(gauss.shape).mean(axis=1)
+    tail[rough] = values[gauss.size :].reshape(fine.shape).mean(axis=1)
+    return tail

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 from rarelib.exact._network_chain import chain_tail
 from rarelib.exact._network_reduction import reduce_network, reduced_tail
-from rarelib.models._networks.graph import Floats
+from rarelib.core._types import Floats
 from rarelib.models._networks.network import Network, check_question
 
 __all__ = ["longest_path_tail", "shortest_path_tail"]
@@ -31,7 +31,7 @@ def shortest_path_tail(network: Network, threshold: float) -> float:
     ----------
     network : Network
         One of three kinds. With exponential arcs, any network, cycles included, whose
-        chain of reached nodes has at most 200,000 states; the result is right to
+        chain of reached nodes has at most 500,000 states; the result is right to
         rounding. With other continuous laws, the one-way five-arc bridge (about six
         digits) or a series-parallel network (about four).
     threshold : float

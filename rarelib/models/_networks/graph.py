@@ -13,7 +13,7 @@ Here ``lengths`` has shape (arcs, samples), so that each arc is one contiguous r
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import TopologicalSorter
@@ -23,7 +23,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
-Floats = NDArray[np.float64]
+from rarelib.core._types import Floats, Ints
+
+Rows = Floats | Mapping[int, Floats]  # indexed by arc
 
 
 class Link(NamedTuple):
@@ -39,83 +41,102 @@ class Graph:
     """The links that a path can use, with the nodes numbered in sweep order.
 
     Node 0 is the source and the last node is the target. Every other node has a link
-    from an earlier one, and a link leads to an earlier node only inside a cycle.
+    from an earlier one, and a link leads to an earlier node only inside a cycle. The
+    links are sorted by their later end, those into it before those out of it.
     """
 
     links: tuple[Link, ...]
     size: int
 
     @cached_property
-    def forward(self) -> list[Link]:
-        """The links to a later node, in order of their heads."""
-        along = (link for link in self.links if link.tail < link.head)
-        return sorted(along, key=lambda link: link.head)
-
-    @cached_property
     def backward(self) -> list[Link]:
         """The links to an earlier node, last tail first."""
-        against = (link for link in self.links if link.tail > link.head)
-        return sorted(against, key=lambda link: -link.tail)
+        return _backward(self.links)
 
     @cached_property
-    def entering(self) -> list[list[Link]]:
-        """For each node, the links that end there."""
-        table: list[list[Link]] = [[] for _ in range(self.size)]
-        for link in self.links:
-            table[link.head].append(link)
-        return table
+    def ends(self) -> Ints:
+        """The tails, heads and arcs of the links, shape (3, links)."""
+        return np.array(self.links).T
 
     def distances(self, lengths: Floats, *, longest: bool = False) -> Floats:
         """Return the distance from the source to each node, shape (nodes, samples)."""
         distance = np.full((self.size, lengths.shape[1]), -np.inf if longest else np.inf)
         distance[0] = 0.0
-        _relax(self.forward, lengths, distance, np.maximum if longest else np.minimum)
-        if self.backward:
-            self._settle(lengths, distance)
+        spread(self.links, lengths, distance, np.maximum if longest else np.minimum)
         return distance
 
-    def _settle(self, lengths: Floats, distance: Floats) -> None:
-        """Sweep back and forth, in place, dropping the samples that have settled."""
-        samples, current = np.arange(lengths.shape[1]), distance
-        for _ in range(self.size):
-            before = current.copy()
-            _relax(self.backward, lengths, current, np.minimum)
-            improved = (current < before).any(axis=0)
-            if improved.mean() < 0.5:  # now copying the rest is cheaper than sweeping all
-                distance[:, samples] = current
-                if not improved.any():
-                    return
-                samples = samples[improved]
-                current = current.compress(improved, axis=1)
-                lengths = lengths.compress(improved, axis=1)
-            _relax(self.forward, lengths, current, np.minimum)
+    def deadlines(self, distance: Floats, threshold: float) -> Floats:
+        """Return when each node ceases to matter, if the fire is watched until ``threshold``."""
+        deadline = np.full(distance.shape, -np.inf)
+        deadline[-1] = threshold
+        cut_off(self.links, distance, deadline)
+        return deadline
 
     def route(self, lengths: Floats, distance: Floats) -> NDArray[np.bool_]:
         """Mark the links of each sample's best path, shape (links, samples)."""
-        count = lengths.shape[1]
-        used = np.zeros((len(self.links), count), dtype=bool)
-        last_link = np.full((self.size, count), -1, dtype=np.int32)
-        last_link[0] = 0
-        # Taking a link only from a node that has one keeps ties from closing a loop.
-        while (last_link[-1] < 0).any():
-            for index, (tail, head, arc) in enumerate(self.links):
-                tight = distance[tail] + lengths[arc] == distance[head]
-                last_link[head, tight & (last_link[head] < 0) & (last_link[tail] >= 0)] = index
-        tails = np.array([link.tail for link in self.links])
-        samples, node = np.arange(count), np.full(count, self.size - 1)
-        while samples.size:
+        tails, heads, arcs = self.ends
+        tight, sample = np.nonzero(distance[tails] + lengths[arcs] == distance[heads])
+        # Of tied links take the first, which comes from an earlier node if any does.
+        last_link = np.full(distance.shape, len(self.links))
+        np.minimum.at(last_link, (heads[tight], sample), tight)
+        used = np.zeros((len(self.links), distance.shape[1]), dtype=bool)
+        samples, node = np.arange(used.shape[1]), np.full(used.shape[1], self.size - 1)
+        for _ in range(self.size):  # a cap, as a cycle of zero length could hold the walk
             step = last_link[node, samples]
             used[step, samples] = True
             node = tails[step]
             samples, node = samples[node > 0], node[node > 0]
+            if not samples.size:
+                break
         return used
 
 
-def _relax(links: list[Link], lengths: Floats, distance: Floats, best: np.ufunc) -> None:
-    arrival = np.empty(lengths.shape[1])
-    for tail, head, arc in links:
+def spread(links: Sequence[Link], lengths: Rows, distance: Floats, best: np.ufunc) -> None:
+    """Sweep in place until no link offers a ``best`` distance."""
+    arrival = np.empty(distance.shape[1])
+
+    def relax(tail: int, head: int, arc: int) -> None:
         np.add(distance[tail], lengths[arc], out=arrival)
         best(distance[head], arrival, out=distance[head])
+
+    _repeat(relax, links, _backward(links), distance)
+
+
+def cut_off(links: Sequence[Link], distance: Floats, deadline: Floats) -> None:
+    """Carry deadlines upstream, in place.
+
+    A node matters until the fire reaches it, or until none of its successors matters.
+    """
+    offer = np.empty(distance.shape[1])
+
+    def relax(tail: int, head: int, _: int) -> None:
+        np.minimum(distance[tail], deadline[head], out=offer)
+        np.maximum(deadline[tail], offer, out=deadline[tail])
+
+    _repeat(relax, links[::-1], _backward(links)[::-1], deadline)
+
+
+def _backward(links: Sequence[Link]) -> list[Link]:
+    return [link for link in reversed(links) if link.tail > link.head]
+
+
+def _repeat(
+    relax: Callable[[int, int, int], None],
+    along: Sequence[Link],
+    against: Sequence[Link],
+    state: Floats,
+) -> None:
+    for link in along:
+        relax(*link)
+    if not against:
+        return
+    nodes = np.unique([link[:2] for link in along])
+    for _ in nodes:
+        before = state[nodes]
+        for link in (*against, *along):
+            relax(*link)
+        if np.array_equal(before, state[nodes]):
+            return
 
 
 def adjacency(links: Sequence[Link], size: int) -> csr_array:
@@ -145,4 +166,5 @@ def build_graph(links: Sequence[Link], size: int, source: int, target: int) -> G
     order = sorted((node for node in reached if node in useful), key=lambda v: rank[component[v]])
     number = {node: place for place, node in enumerate(order)}
     renumbered = (Link(number[tail], number[head], arc) for tail, head, arc in links)
-    return Graph(tuple(sorted(renumbered, key=lambda link: link.head)), len(order))
+    in_order = sorted(renumbered, key=lambda k: (max(k.tail, k.head), k.tail > k.head))
+    return Graph(tuple(in_order), len(order))

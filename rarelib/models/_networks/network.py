@@ -18,13 +18,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
-from rarelib.models._networks.graph import Floats, Link, build_graph
+from rarelib.core import _checks as check
+from rarelib.core import _laws
+from rarelib.core._types import Floats, Law, Seed
+from rarelib.models._networks.graph import Link, build_graph
 
 __all__ = ["Network"]
 
-MAX_ARCS = 100_000
+MAX_ARCS = 20_000
 _BLOCK_ENTRIES = 2**21  # lengths swept at once: few NumPy calls, yet little memory
 
 
@@ -33,7 +35,7 @@ class Arc(NamedTuple):
 
     tail: Hashable
     head: Hashable
-    law: Any
+    law: Law
     two_way: bool = False
 
 
@@ -45,7 +47,8 @@ class Network:
     arcs : iterable of tuples
         Each is ``(tail, head, law)`` or ``(tail, head, law, two_way)``. Nodes are any
         hashable labels. A law is a frozen SciPy distribution, continuous or discrete,
-        or a number for a fixed length. Parallel arcs and cycles are allowed.
+        an array of observed lengths, or a number for a fixed length. Parallel arcs and
+        cycles are allowed. The limit is 20,000 arcs.
     source, target : hashable
         The nodes where paths start and end.
     two_way : bool, default False
@@ -137,10 +140,10 @@ class Network:
         """Whether no cycle lies between the source and the target."""
         return not self._graph.backward
 
-    def sample(self, size: int, rng: int | np.random.Generator | None = None) -> Floats:
+    def sample(self, size: int, rng: Seed = None) -> Floats:
         """Draw the lengths of all arcs ``size`` times, shape (size, arcs)."""
-        rng = np.random.default_rng(rng)
-        return np.array([law.rvs(size=size, random_state=rng) for law in self.laws], dtype=float).T
+        size, rng = check.count("size", size), np.random.default_rng(rng)
+        return np.array([_laws.sampler(law)(rng, size) for law in self.laws]).T
 
     def shortest_path(self, lengths: ArrayLike) -> Floats:
         """Return the length of the shortest path: shape (size, arcs) gives (size,)."""
@@ -189,11 +192,7 @@ def check_question(network: Network, threshold: float, *, longest: bool = False)
         )
     if longest:
         _require_acyclic(network)
-    if not isinstance(threshold, Real):
-        raise TypeError(f"threshold must be one number, not {threshold!r}.")
-    if np.isnan(float(threshold)):
-        raise ValueError("threshold must be a number, not NaN.")
-    return float(threshold)
+    return check.number("threshold", threshold, allow_infinite=True)
 
 
 def _require_acyclic(network: Network) -> None:
@@ -218,32 +217,10 @@ def _checked_arc(row: Sequence[Any], place: int, two_way: bool) -> Arc:
     return Arc(tail, head, checked_law(law, name), bool(both_ways))
 
 
-def checked_law(law: Any, name: str) -> Any:
+def checked_law(law: Any, name: str) -> Law:
     """Return an arc's frozen law, or raise an error that starts with ``name``."""
-    if isinstance(law, Real):
-        if not 0 <= float(law) < np.inf:
-            raise ValueError(f"{name} has length {law}; it must be finite and not negative.")
-        return stats.rv_discrete(values=([float(law)], [1.0]))()
-    if isinstance(law, stats.rv_histogram) or hasattr(law, "xk"):
-        law = law()  # tables of values have no parameters left to freeze
-    if not isinstance(getattr(law, "dist", None), stats.rv_continuous | stats.rv_discrete):
-        raise TypeError(
-            f"{name} needs a frozen SciPy law, such as stats.expon(scale=2), or a number, "
-            f"not {law!r}."
-        )
-    with np.errstate(invalid="ignore"):
-        lowest = law.support()[0]
-    if np.ndim(lowest):
-        raise ValueError(f"{name} has a law with array parameters; give each arc its own law.")
-    if np.isnan(lowest) or lowest == np.inf:
-        parameters = [*map(str, law.args), *(f"{k}={v}" for k, v in law.kwds.items())]
-        raise ValueError(
-            f"{name} has invalid parameters in {law.dist.name}({', '.join(parameters)}); "
-            "look for one that is negative, zero or NaN."
-        )
-    if lowest < 0:
-        raise ValueError(
-            f"{name} has the law {law.dist.name}, which can be negative; "
-            "use a law on [0, inf), for instance stats.truncnorm in place of stats.norm."
-        )
+    law = _laws.frozen_or_observed(
+        name, [check.number(name, law)] if isinstance(law, Real) else law
+    )
+    _laws.require_non_negative(name, law)
     return law

@@ -1,0 +1,202 @@
+"""Tilt any arc's law, and weigh a length of which only a lower bound is known (chapter 14).
+
+An arc's length is a function of a standard normal *score*. Cut the scores into short cells,
+and tilting any law by θ is a matter of multiplying each cell's probability by exp(θ times its
+length). A length is capped at the threshold for this purpose, since a longer arc blocks its
+paths no better; so heavy tails can be tilted too.
+
+A proposal draws a cell and then a uniform score inside it, and the likelihood ratio is that of
+the score. The cells therefore affect the variance, and never the mean.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from rarelib.core._run import Run
+from rarelib.core._types import Floats, Law
+from rarelib.methods._levels import Score
+from rarelib.methods._normal_scores import FULL_REACH, NormalScores
+from rarelib.models._networks.network import Network
+
+WIDTH = 1 / 8
+# Shorter arcs only make the event less likely, so leaving out lower scores costs 1e-12 an arc.
+_LOWEST_SCORE = -7.0
+_ROUNDING = 1e-11
+_SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
+_LOG_SHORT_ENOUGH = math.log(1e-15)
+
+# Tabulating a thousand quantile functions takes longer than the run, so a network keeps them.
+_TABLES: WeakKeyDictionary[Network, dict[float, ArcScores]] = WeakKeyDictionary()
+
+
+class Draws(NamedTuple):
+    """Lengths of one arc, their cells and their log likelihood ratios, each (samples,)."""
+
+    length: Floats
+    cell: NDArray[np.int16]
+    log_ratio: Floats
+
+    def take(self, samples: NDArray[np.intp]) -> Draws:
+        return Draws(self.length[samples], self.cell[samples], self.log_ratio[samples])
+
+
+class Cells:
+    """The laws of all arcs, cut into cells. Tables have shape (arcs, cells)."""
+
+    def __init__(self, space: NormalScores, reach: float, threshold: float) -> None:
+        self.space, self.threshold = space, threshold
+        self.scores = np.arange(_LOWEST_SCORE, reach, WIDTH)
+        self.log_mass = -((self.scores + WIDTH / 2) ** 2) / 2
+        self.lower = self._lengths(self.scores)
+        self.middle = self._lengths(self.scores + WIDTH / 2)
+        # A little above the threshold, so that a length equal to it differs from a longer one.
+        self.cap = 1.05 * threshold or self.middle.min(where=self.middle > 0, initial=1e300)
+        self.capped = np.minimum(self.middle, self.cap)
+
+    def tilted(self, tilts: Floats) -> Floats:
+        """Return the probability of each cell, given one tilt for each arc."""
+        return np.asarray(special.softmax(self.log_mass + tilts[:, None] * self.capped, axis=1))
+
+    def means(self, mass: Floats) -> Floats:
+        """Return each arc's mean capped length, given the probability of each cell."""
+        return np.asarray((mass * self.capped).sum(axis=1))
+
+    def rough_lengths(self, mass: Floats, rng: np.random.Generator, size: int) -> Floats:
+        """Draw the middles of cells for all arcs, (arcs, size): quick, and enough for tuning."""
+        lengths = self.middle.ravel().repeat(rng.multinomial(size, mass).ravel()).reshape(-1, size)
+        return rng.permuted(lengths, axis=1, out=lengths)
+
+    def first_unseen(self, arc: int, age: Floats) -> NDArray[np.intp]:
+        """Return the first cell that lies wholly beyond each age."""
+        # The margin keeps an arc that burnt through from passing for unseen by round-off.
+        return self.lower[arc].searchsorted(age + _ROUNDING * self.cap, side="right")
+
+    def stretch(self, mass: Floats) -> Floats:
+        """Return each arc's mean capped length, divided by its ordinary one."""
+        usual = self.means(self.tilted(np.zeros(len(mass))))
+        return np.divide(self.means(mass), usual, out=np.ones_like(usual), where=usual > 0)
+
+    def doubts(self, mass: Floats, trusted: bool) -> list[str]:
+        """Warn of a failed pilot run, and of an event beyond the tabulated quantiles."""
+        doubts = []
+        if not trusted:
+            doubts.append(
+                "The weights were degenerate in the pilot run, so the estimate may be far too "
+                "small and its error bar too narrow; try method='splitting'."
+            )
+        typical = self.scores[np.argmax(np.cumsum(mass, axis=1) > 0.9, axis=1)]
+        if typical.max() > FULL_REACH - 1:
+            doubts.append(
+                f"The event needs arcs[{typical.argmax()}] beyond a tail probability of 1e-280, "
+                "where lengths are not tabulated, so the estimate may be too small."
+            )
+        guessed = self.space.doubts(typical[None])
+        return doubts + [text.replace("inputs[", "arcs[") for text in guessed]
+
+    def _lengths(self, scores: Floats) -> Floats:
+        grid = np.broadcast_to(scores[:, None], (scores.size, self.space.dimension))
+        return np.ascontiguousarray(self.space.values(grid).T)
+
+
+class Proposal:
+    """Independent arcs, each with its own probabilities for the cells."""
+
+    def __init__(self, cells: Cells, mass: Floats) -> None:
+        self.cells, self.mass = cells, mass
+        floored = np.maximum(mass, 1e-300)
+        self._log_density = np.log(floored * (math.sqrt(2 * math.pi) / WIDTH))
+        self._log_tail_ratio = special.log_ndtr(-cells.scores) - np.log(sums_from(floored))
+
+    def draw(self, arc: int, rng: np.random.Generator, size: int) -> Draws:
+        """Draw lengths of one arc."""
+        cell = np.arange(self.cells.scores.size).repeat(rng.multinomial(size, self.mass[arc]))
+        rng.shuffle(cell)
+        score = rng.random(size)
+        score += cell
+        score *= WIDTH
+        score += _LOWEST_SCORE
+        log_ratio = -0.5 * score * score - self._log_density[arc].take(cell)
+        return Draws(self.cells.space.column(arc, score), cell.astype(np.int16), log_ratio)
+
+    def censored_log_ratio(self, arc: int, draws: Draws, age: Floats) -> Floats:
+        """Return the log likelihood ratio of what is seen by watching an arc burn for ``age``.
+
+        If its cell lies wholly beyond the age, all that was seen is that it is so long, and the
+        ratio of two tail probabilities replaces the ratio of two densities.
+        """
+        first_unseen = self.cells.first_unseen(arc, age)
+        tail_ratio = self._log_tail_ratio[arc].take(first_unseen, mode="clip")
+        return np.where(draws.cell >= first_unseen, tail_ratio, draws.log_ratio)
+
+
+class Audited(Protocol):
+    @property
+    def log_value(self) -> float: ...
+
+
+T = TypeVar("T", bound=Audited)
+
+
+def on_enough_cells(
+    run: Run, network: Network, score: Score, threshold: float, tune: Callable[[Cells], T]
+) -> T:
+    """Tune a sampler on short tables, and again on long ones if the event is too rare for them."""
+    cells = _cells_of(network, threshold, _SHORT_REACH)
+    if score(cells.lower[:, -1]) > threshold:
+        tuned = tune(cells)
+        if tuned.log_value > _LOG_SHORT_ENOUGH or run.out_of_time:
+            return tuned
+    return tune(_cells_of(network, threshold, FULL_REACH))
+
+
+def _cells_of(network: Network, threshold: float, reach: float) -> Cells:
+    tables = _TABLES.setdefault(network, {})
+    if reach not in tables:
+        tables[reach] = ArcScores(network.laws, reach)
+    return Cells(tables[reach], reach, threshold)
+
+
+def batch_size(arcs: int) -> int:
+    """Return how many samples to draw at once: few NumPy calls, yet little memory."""
+    return int(np.clip(2**21 // arcs, 512, 8192))
+
+
+def log_moments(log_terms: Floats) -> tuple[float, float]:
+    """Return the log of the terms' mean, and their relative variance."""
+    if log_terms.max() == -np.inf:
+        return -math.inf, math.inf
+    terms = np.exp(log_terms - log_terms.max())
+    return math.log(terms.mean()) + log_terms.max(), float(terms.var() / terms.mean() ** 2)
+
+
+def sums_from(table: Floats) -> Floats:
+    """Sum each row from each cell upwards."""
+    return np.cumsum(table[:, ::-1], axis=1)[:, ::-1]
+
+
+class ArcScores(NormalScores):
+    """Normal scores that can be converted one arc at a time."""
+
+    def __init__(self, laws: Sequence[Law], reach: float) -> None:
+        super().__init__(laws, reach)
+        self._starts = dict(zip(self._tabulated.tolist(), self._offsets.tolist(), strict=True))
+        self._steps = {int(arc): rest for arcs, *rest in self._discrete for arc in arcs}
+
+    def column(self, arc: int, z: Floats) -> Floats:
+        if arc in self._steps:
+            atoms, cuts = self._steps[arc]
+            return np.asarray(atoms[cuts.searchsorted(z)] * self._scale[arc] + self._loc[arc])
+        table = self._table.ravel()[self._starts[arc] :]
+        position = (z + self._reach) * (self._cells / (2 * self._reach))
+        index = position.astype(np.intp)
+        left = table.take(index)
+        x = left + (position - index) * (table[1:].take(index) - left)
+        return np.asarray(x * self._scale[arc] + self._loc[arc])

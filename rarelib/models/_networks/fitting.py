@@ -1,0 +1,78 @@
+"""Fit the tilt of every arc without a single likelihood ratio (chapter 14).
+
+Cross-entropy asks how long each arc was in the few, unevenly weighted samples that were
+longest overall, and the noise in a thousand such answers ruins the proposal. Here every sample
+is asked which arcs its shortest path used. Arcs are tilted in proportion to that traffic, which
+lengthens the busy ones and moves the traffic, until it settles as it does on congested roads.
+One common strength θ is adjusted so that the threshold is exceeded about one time in three.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rarelib.core._run import Run
+from rarelib.core._types import Floats
+from rarelib.models._networks.cells import Cells
+from rarelib.models._networks.graph import Graph
+
+HIT_RATE = 0.35
+_SAMPLES = 400
+_MOST_ROUNDS = 80
+_SETTLING_ROUNDS = 10
+_MEMORY = 5  # rounds in the running average of the traffic; it grows once θ has settled
+_DAMPING = 0.6
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The tilted cell probabilities, θ, and the share of shortest paths that use each link."""
+
+    mass: Floats
+    strength: float
+    flow: Floats
+    usage: Floats  # the same share for each arc, both directions together
+    reached: bool
+
+
+def fit_flow(run: Run, graph: Graph, cells: Cells) -> Fit:
+    """Alternate between tilting the arcs and counting the shortest paths that cross them."""
+    rng, threshold = run.generator(), cells.threshold
+    flow, mass = np.zeros(len(graph.links)), cells.tilted(np.zeros(len(cells.middle)))
+    strength, settled = 0.0, 0
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        lengths = cells.rough_lengths(mass, rng, _SAMPLES)
+        distance = graph.distances(lengths)
+        near = np.mean(distance[-1] > threshold) > HIT_RATE / 2
+        settled += bool(settled or near)
+        step = max(1 / rounds, 1 / (_MEMORY + settled / 2))
+        flow += step * (graph.route(lengths, distance).mean(axis=1) - flow)
+        usage = np.bincount(graph.ends[2], flow, len(mass)).astype(float)
+
+        level = float(np.quantile(np.minimum(distance[-1], 2 * cells.cap), 1 - HIT_RATE))
+        gain = _DAMPING * (threshold - level)
+        if not near and level == threshold:  # tied lengths sit at the threshold, not above it
+            gain = _DAMPING * (cells.cap - threshold)
+        strength = _strength_for(cells, usage, usage @ cells.means(mass) + gain, strength)
+        mass = cells.tilted(strength * usage)
+        if settled > _SETTLING_ROUNDS or run.out_of_time:
+            break
+    return Fit(mass, strength, flow, usage, reached=settled > 0)
+
+
+def _strength_for(cells: Cells, usage: Floats, goal: float, start: float) -> float:
+    """Solve for the θ at which the mean length of the traffic's paths is ``goal``."""
+    strength, low, high = start, 0.0, 4 * start + 20 / cells.cap
+    for _ in range(12):
+        mass = cells.tilted(strength * usage)
+        means = cells.means(mass)
+        variance = usage**2 @ (mass * (cells.capped - means[:, None]) ** 2).sum(axis=1)
+        shortfall = goal - usage @ means
+        if shortfall**2 < 1e-3 * variance or (shortfall <= 0 and strength == 0):
+            break
+        low, high = (strength, high) if shortfall > 0 else (low, strength)
+        newton = max(strength + shortfall / max(variance, 1e-100 * cells.cap**2), 0.0)
+        strength = float(newton if low <= newton < high else (low + high) / 2)
+    return strength

@@ -1,0 +1,186 @@
+"""The flow method: fit a proposal, audit it on a pilot run, and sample from it (chapter 14).
+
+`fitting` tilts the arcs by the traffic of shortest paths and `fire` turns draws into unbiased
+terms. On a short network a pilot run then corrects each arc's hazard rate; on a long one it
+sizes the independent repeats. Either way it tells ``auto`` whether to trust the method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._tally import Repeats, Tally
+from rarelib.core._types import Floats
+from rarelib.models._networks.cells import (
+    Cells,
+    Proposal,
+    batch_size,
+    log_moments,
+    on_enough_cells,
+    sums_from,
+)
+from rarelib.models._networks.fire import Fire, plan_stages
+from rarelib.models._networks.fitting import Fit, fit_flow
+from rarelib.models._networks.network import Network
+
+_WORST_VARIANCE = 500.0  # of one term, relative; a pilot run cannot vouch for more
+_PILOT_ROUNDS, _LARGEST_PILOT = 8, 2**14
+_PILOT_WORTH, _FITTING_WORTH = 250, 150  # effective sample sizes
+_PRIOR_EVENTS, _BANDWIDTH = 10.0, 0.5
+_SURE_WORTH = 200
+_FEWEST_REPEATS, _DEFAULT_REPEATS = 20, 30
+_LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A sampler, and what a pilot run saw of the probability and of one term's variance."""
+
+    fire: Fire
+    fit: Fit
+    log_value: float
+    variance: float
+
+    @property
+    def trusted(self) -> bool:
+        return self.fit.reached and self.variance <= _WORST_VARIANCE
+
+    @property
+    def details(self) -> dict[str, Any]:
+        stretch = self.fire.proposal.cells.stretch(self.fit.mass)
+        return {"tilt": self.fit.strength, "flow": self.fit.usage, "stretch": stretch}
+
+
+def tune(run: Run, network: Network, threshold: float) -> Tuned:
+    """Fit and audit a sampler."""
+    tune_on = partial(_tune_on, run, network)
+    return on_enough_cells(run, network, network.shortest_path, threshold, tune_on)
+
+
+def flow_tail(run: Run, tuned: Tuned) -> Estimate:
+    """Run a tuned sampler."""
+    fire, arcs = tuned.fire, len(tuned.fit.mass)
+    if fire.stages:
+        size = _repeat_size(tuned.variance, arcs, run.n)
+        simulate, plan = _repeat, {"default_n": _DEFAULT_REPEATS * size}
+        plan |= {"chunk_size": size, "whole_chunks": _FEWEST_REPEATS}
+    else:
+        wanted = int(np.clip(2500 * tuned.variance, 50_000, 500_000))
+        simulate, plan = _independent, {"default_n": wanted, "chunk_size": batch_size(arcs)}
+        plan |= {"first_chunk": 2048}
+    return run.estimate(
+        partial(simulate, fire),
+        method="flow",
+        details=tuned.details,
+        warnings=fire.proposal.cells.doubts(tuned.fit.mass, tuned.trusted),
+        bounds=PROBABILITY,
+        **plan,
+    )
+
+
+class _Terms(Tally):
+    """Products of many mild factors, whose largest values mimic a Pareto tail that they lack."""
+
+    def stopping_error(self) -> float:
+        return super().stopping_error() if self.effective_size > _SURE_WORTH else math.inf
+
+    def estimate(self) -> Estimate:
+        estimate = super().estimate()
+        return replace(estimate, warnings=()) if self.effective_size > _SURE_WORTH else estimate
+
+
+def _independent(fire: Fire, rng: np.random.Generator, size: int) -> Tally | Repeats:
+    return _Terms.of_logs(fire.burn(rng, size).log_terms)
+
+
+def _repeat(fire: Fire, rng: np.random.Generator, size: int) -> Tally | Repeats:
+    log_mean = special.logsumexp(fire.burn(rng, size).log_terms) - math.log(size)
+    return Repeats(Tally.of_logs(np.array([log_mean])), size, fewest=_FEWEST_REPEATS)
+
+
+def _repeat_size(variance: float, arcs: int, n: int | None) -> int:
+    """Enough samples that a repeat is nearly normal, if ``n`` and the memory allow."""
+    size = np.clip(20 * variance, 1024, max(_LARGEST_BATCH // arcs, 512))
+    return int(size if n is None else np.ceil(max(n / max(n // size, _FEWEST_REPEATS), 256)))
+
+
+def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
+    graph = network._graph
+    fit = fit_flow(run, graph, cells)
+    exits = {k.arc: network.laws[k.arc] for k in graph.links if k.head == graph.size - 1}
+    fire = Fire(graph, exits, Proposal(cells, fit.mass), plan_stages(graph, fit))
+    if fire.stages:
+        burn = fire.burn(run.generator(), min(1024, _LARGEST_BATCH // len(fit.mass)))
+        log_value, variance = log_moments(burn.log_terms)
+        # Shared ancestors about double the variance that the resampling steps display.
+        return Tuned(fire, fit, log_value, 2 * (variance + burn.unevenness))
+    size, largest = 2048, min(_LARGEST_PILOT, 2 * _LARGEST_BATCH // len(fit.mass))
+    for _ in range(_PILOT_ROUNDS):
+        log_terms, places = _pilot(run, fire, size)
+        log_value, variance = log_moments(log_terms)
+        if not math.isfinite(variance):
+            break
+        mass = _refit(fire.proposal, places, _tempered(log_terms))
+        fire = replace(fire, proposal=Proposal(cells, mass))
+        worth = size / (1 + variance)
+        if worth > _PILOT_WORTH or run.out_of_time:
+            break
+        size = int(min(1.5 * _PILOT_WORTH * size / worth, 2 * size, largest))
+    return Tuned(fire, fit, log_value, variance)
+
+
+def _pilot(run: Run, fire: Fire, size: int) -> tuple[Floats, dict[int, NDArray[np.int16]]]:
+    """Return log terms and, for each arc, its cell or, if unseen, ``~`` the first it may be in."""
+    rng, cells = run.generator(), fire.proposal.cells
+    batches = math.ceil(size / batch_size(len(cells.middle)))
+    log_terms, places = [], defaultdict(list)
+    for _ in range(batches):
+        burn = fire.burn(rng, size // batches)
+        log_terms.append(burn.log_terms)
+        for arc, age in burn.ages:
+            cell, unseen = burn.draws[arc].cell, cells.first_unseen(arc, age)
+            places[arc].append(np.where(cell < unseen, cell, ~unseen).astype(np.int16))
+        if run.out_of_time:
+            break
+    return np.concatenate(log_terms), {arc: np.concatenate(parts) for arc, parts in places.items()}
+
+
+def _tempered(log_terms: Floats) -> Floats:
+    """Return weights that sum to their effective number, flattened until that is enough to fit."""
+    for power in 0.8 ** np.arange(20):
+        weights = special.softmax(power * log_terms)
+        if weights @ weights < 1 / _FITTING_WORTH:
+            break
+    return np.asarray(weights / (weights @ weights))
+
+
+def _refit(proposal: Proposal, places: dict[int, NDArray[np.int16]], weights: Floats) -> Floats:
+    """Multiply each arc's hazard by the smoothed ratio of observed to expected endings.
+
+    This is the cross-entropy update for censored lengths. Imaginary events in both counts
+    leave the hazard alone wherever the pilot saw little.
+    """
+    count = proposal.cells.scores.size
+    seen = np.zeros((len(proposal.mass), 2 * count))
+    for arc, place in places.items():
+        seen[arc] = np.bincount(place + count, weights, 2 * count)
+    censored, ended = seen[:, count - 1 :: -1], seen[:, count:]
+    mass = np.maximum(proposal.mass, 1e-300)
+    hazard = np.minimum(mass / sums_from(mass), 1 - 1e-16)
+    expected = hazard * (sums_from(ended + censored) - censored)
+    scores = proposal.cells.scores
+    kernel = np.exp(-(((scores[:, None] - scores) / _BANDWIDTH) ** 2) / 2)
+    factor = (ended @ kernel + _PRIOR_EVENTS) / (expected @ kernel + _PRIOR_EVENTS)
+    log_passing = factor * np.log1p(-hazard)
+    mass = np.exp(np.cumsum(log_passing, axis=1) - log_passing) * -np.expm1(log_passing)
+    return np.asarray(mass / mass.sum(axis=1, keepdims=True))
