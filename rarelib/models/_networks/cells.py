@@ -12,7 +12,7 @@ the score. The cells therefore affect the variance, and never the mean.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rarelib.core._run import Run
-from rarelib.core._types import Floats, Law
+from rarelib.core._types import Floats
 from rarelib.methods._levels import Score
 from rarelib.methods._normal_scores import FULL_REACH, NormalScores
 from rarelib.models._networks.network import Network
@@ -34,7 +34,7 @@ _SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to
 _LOG_SHORT_ENOUGH = math.log(1e-15)
 
 # Tabulating a thousand quantile functions takes longer than the run, so a network keeps them.
-_TABLES: WeakKeyDictionary[Network, dict[float, ArcScores]] = WeakKeyDictionary()
+_TABLES: WeakKeyDictionary[Network, dict[float, NormalScores]] = WeakKeyDictionary()
 
 
 class Draws(NamedTuple):
@@ -160,7 +160,7 @@ def on_enough_cells(
 def _cells_of(network: Network, threshold: float, reach: float) -> Cells:
     tables = _TABLES.setdefault(network, {})
     if reach not in tables:
-        tables[reach] = ArcScores(network.laws, reach)
+        tables[reach] = NormalScores(network.laws, reach)
     return Cells(tables[reach], reach, threshold)
 
 
@@ -180,23 +180,3 @@ def log_moments(log_terms: Floats) -> tuple[float, float]:
 def sums_from(table: Floats) -> Floats:
     """Sum each row from each cell upwards."""
     return np.cumsum(table[:, ::-1], axis=1)[:, ::-1]
-
-
-class ArcScores(NormalScores):
-    """Normal scores that can be converted one arc at a time."""
-
-    def __init__(self, laws: Sequence[Law], reach: float) -> None:
-        super().__init__(laws, reach)
-        self._starts = dict(zip(self._tabulated.tolist(), self._offsets.tolist(), strict=True))
-        self._steps = {int(arc): rest for arcs, *rest in self._discrete for arc in arcs}
-
-    def column(self, arc: int, z: Floats) -> Floats:
-        if arc in self._steps:
-            atoms, cuts = self._steps[arc]
-            return np.asarray(atoms[cuts.searchsorted(z)] * self._scale[arc] + self._loc[arc])
-        table = self._table.ravel()[self._starts[arc] :]
-        position = (z + self._reach) * (self._cells / (2 * self._reach))
-        index = position.astype(np.intp)
-        left = table.take(index)
-        x = left + (position - index) * (table[1:].take(index) - left)
-        return np.asarray(x * self._scale[arc] + self._loc[arc])
