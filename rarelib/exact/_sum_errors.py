@@ -19,7 +19,7 @@ from rarelib.exact._sums import checked_sum, sum_tail
 __all__ = ["sum_tail_error"]
 
 _MOST_TERMS = 30
-_LOG2_POINTS = 15
+_LOG2_POINTS = 14
 _DISREGARDED_RUNS = 1e-4
 _MOST_HAZARD = 300  # squares of probabilities must not underflow
 
@@ -63,11 +63,11 @@ def sum_tail_error(
     if proposal is not None:
         check.choice("method for a proposal", method, ["importance"])
         proposal = laws.frozen("proposal", proposal)
-    mean = sum_tail(summand, terms, threshold)
     points = qmc.Sobol(terms, rng=0).random_base2(_LOG2_POINTS) + 2.0**-31  # off the corner
     if method == "importance":
         variance = _importance_variance(summand, threshold, proposal, points, n)
     else:
+        mean = sum_tail(summand, terms, threshold)
         variance = _kroese_variance(summand, threshold, mean, points[:, 1:])
     return math.sqrt(max(variance, 0) / n)
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from rarelib.core import _laws as laws
 from rarelib.core._estimate import Estimate
@@ -210,7 +211,7 @@ def _log_passage(
     before = totals - walk.premium_rate * clock
     after = _shifted(totals, 0.0) - walk.premium_rate * clock
 
-    def log_chances(within: Floats) -> Floats:
+    def log_chances(within: NDArray[np.bool_]) -> Floats:
         """For each place of the largest jump: it is largest, and passage is `within` the mask."""
         passed = _shifted(np.logical_or.accumulate(within & (before > walk.level), axis=1), False)
         peaks = np.maximum.accumulate(np.where(within, after, -np.inf)[:, ::-1], axis=1)[:, ::-1]

@@ -51,7 +51,9 @@ class MixtureProposal(Proposal):
 
     def __init__(self, tail: Tail, counts: Counts, threshold: float) -> None:
         self.tail, self.counts = tail, counts
-        self._cells = cells = _Cells(tail, threshold)
+        # Where terms can be negative, the largest has their shortfall to make up as well.
+        shortfall = counts.mean * max(-float(tail.inverse(np.log([0.9]))[0]), 0)
+        self._cells = cells = _Cells(tail, threshold + shortfall)
         tops, thetas, log_bounds = _chernoff_bounds(cells, counts, threshold)
         self.log_bound = float(np.logaddexp.reduce(log_bounds))
 
@@ -102,12 +104,12 @@ class MixtureProposal(Proposal):
 
 
 class _Cells:
-    """A partition of the law by tail probability, fine in the body and out to the threshold."""
+    """A partition of the law by tail probability, fine in the body and out to `reach`."""
 
-    def __init__(self, tail: Tail, threshold: float) -> None:
+    def __init__(self, tail: Tail, reach: float) -> None:
         lower, upper = tail.support
         start = lower if math.isfinite(lower) else float(tail.inverse(np.log([0.5]))[0])
-        end = max(min(threshold, upper), start)
+        end = max(min(reach, upper), start)
         points = np.linspace(start, end, 129)
         if end == upper:
             points = np.append(points, end - (end - start) * np.geomspace(1e-9, 1e-2, 40))

@@ -32,6 +32,7 @@ class BoundedTally:
     """A tally of bounded values, whose error allows for a few zeros that the run missed."""
 
     tally: Tally
+    log_bound: float = math.inf
 
     def merge(self, other: Self) -> Self:
         return replace(self, tally=self.tally.merge(other.tally))
@@ -42,10 +43,16 @@ class BoundedTally:
     def estimate(self) -> Estimate:
         tally = self._padded()
         estimate = tally.estimate()
-        if tally.hits and tally.largest.max() < _MODEST_VALUE * tally.mean:
+        if tally.hits and self._no_tail_to_fear():
             warnings = diagnostics.hit_warnings(tally.n, tally.hits, self.tally.effective_size)
             return replace(estimate, warnings=tuple(warnings))
         return estimate
+
+    def _no_tail_to_fear(self) -> bool:
+        """The values are all modest, or some came so near their bound that little lies beyond."""
+        largest = float(self.tally.largest.max())
+        log_headroom = self.log_bound - self.tally.log_scale - math.log(largest)
+        return largest < _MODEST_VALUE * self.tally.mean or abs(log_headroom) < math.log(5)
 
     def _padded(self) -> Tally:
         padding = _UNSEEN_ZEROS * self.tally.mean**2
@@ -88,9 +95,9 @@ def _chunk(proposal: Proposal, threshold: float, rng: np.random.Generator, size:
 
 
 def _bounded_chunk(
-    proposal: Proposal, threshold: float, rng: np.random.Generator, size: int
+    proposal: MixtureProposal, threshold: float, rng: np.random.Generator, size: int
 ) -> BoundedTally:
-    return BoundedTally(_chunk(proposal, threshold, rng, size))
+    return BoundedTally(_chunk(proposal, threshold, rng, size), proposal.log_bound)
 
 
 def _log_variance_from_one_term(proposal: Proposal, threshold: float) -> float:

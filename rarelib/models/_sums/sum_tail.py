@@ -26,7 +26,7 @@ from rarelib.models._compound.counts import Counts
 from rarelib.models._sums import textbook
 from rarelib.models._sums.kernel import PlainProposal
 from rarelib.models._sums.mixture import MixtureProposal
-from rarelib.models._sums.running import chunk_plan, estimate_tail
+from rarelib.models._sums.running import BoundedTally, chunk_plan, estimate_tail
 from rarelib.models._sums.tails import as_tail
 
 __all__ = ["sum_tail"]
@@ -108,8 +108,9 @@ def sum_tail(
         threshold += 1e-11 * abs(threshold)  # so that 0.1 + 0.1 + 0.1 does not exceed 0.3
     if threshold >= terms * highest:
         return run.known(0.0, "the largest possible sum does not exceed the threshold")
-    if threshold < terms * lowest:
-        return run.known(1.0, "the smallest possible sum exceeds the threshold")
+    atomless = not discrete and laws.family(summand) is not None
+    if threshold < terms * lowest or (atomless and threshold == terms * lowest):
+        return run.known(1.0, "every possible sum exceeds the threshold")
 
     if method == "auto":
         method = _choose(summand, terms, threshold)
@@ -175,11 +176,12 @@ def _tilted_chunk(
     log_norm: float,
     rng: np.random.Generator,
     size: int,
-) -> Tally:
+) -> Tally | BoundedTally:
     sums = draw(rng, np.full(size, terms))
     if theta == 0:
         return Tally.of_hits(sums > threshold)
-    return Tally.of_logs(np.where(sums > threshold, log_norm - theta * sums, -np.inf))
+    logs = np.where(sums > threshold, log_norm - theta * sums, -np.inf)
+    return BoundedTally(Tally.of_logs(logs), log_norm - theta * threshold)
 
 
 def _checked_proposal(proposal: Any, summand: Law, method: str, least_largest: float) -> Law:

@@ -1,0 +1,167 @@
+import math
+
+import numpy as np
+import pytest
+from checks import assert_agrees, assert_consistent
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import rarelib as rl
+from calibration.problems.sums import lattice_ruin
+
+OBSERVED = stats.lomax(1.5).ppf((np.arange(2000) + 0.5) / 2000)
+
+
+class Capped(stats.rv_continuous):
+    """A Pareto claim with tail (1 + x)^-2, paid up to 30; the cap is an atom."""
+
+    def _sf(self, x):
+        return (1 + x) ** -2.0
+
+    def _cdf(self, x):
+        return 1 - self._sf(x)
+
+    def _pdf(self, x):
+        return 2 * (1 + x) ** -3.0
+
+    def _isf(self, q):
+        return np.minimum(q**-0.5 - 1, 30)
+
+    def _ppf(self, q):
+        return self._isf(1 - q)
+
+
+def assert_within_bounds(estimate, claims, capital, **model):
+    low, high = rl.exact.ruin_bounds(claims, capital, cells=4000, **model)
+    assert high < 1.2 * low
+    assert_agrees(estimate, math.sqrt(low * high), rel_error=0.05)
+
+
+def test_pareto_claims_match_the_reference_value():
+    estimate = rl.ruin_probability(stats.lomax(3), 1000, premium_rate=1, claim_rate=1.5, rng=1)
+    assert estimate.method == "pollaczek-khinchine"
+    assert_agrees(estimate, 3.030956e-6, rel_error=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("claims", "capital", "premium_rate"),
+    [
+        (stats.lomax(1.05), 1e6, 40),
+        (stats.genpareto(0.5, 1, 1), 1e4, 3.3),
+        (stats.weibull_min(0.5), 500, 2.4),
+        (stats.lognorm(0.3), 30, 1.2),
+        (stats.lognorm(1, loc=50), 100, 80),
+        (stats.fisk(3), 300, 1.5),
+        (stats.zipf(3.5), 300, 1.5),
+        (OBSERVED, 500, 2.5),
+        (np.minimum(OBSERVED, 10), 100, 1.6),
+        (np.append(OBSERVED, np.zeros(6000)), 500, 0.7),
+        (Capped(a=0, b=30)(), 150, 1.3),
+    ],
+)
+def test_the_geometric_sum_agrees_with_the_bounds(claims, capital, premium_rate):
+    model = {"premium_rate": premium_rate, "claim_rate": 1}
+    estimate = rl.ruin_probability(claims, capital, n=20_000, rng=2, **model)
+    assert estimate.method == "pollaczek-khinchine"
+    assert_within_bounds(estimate, claims, capital, **model)
+
+
+def test_the_geometric_sum_works_for_light_claims_too():
+    model = {"premium_rate": 2.5, "claim_rate": 1, "method": "pollaczek-khinchine"}
+    assert_agrees(rl.ruin_probability(stats.gamma(2), 100, n=20_000, rng=3, **model), 9.5326e-7)
+
+
+def test_observed_claims_far_in_the_tail_are_tilted():
+    estimate = rl.ruin_probability([1, 2, 5], 500, premium_rate=4, claim_rate=1, n=2000, rng=3)
+    assert estimate.method == "siegmund"
+
+
+def test_answers_that_need_no_simulation():
+    model = {"premium_rate": 1, "claim_rate": 1.5}
+    assert rl.ruin_probability(stats.lomax(3), 0, **model).value == pytest.approx(0.75)
+    assert rl.ruin_probability(stats.lomax(2), 1000, **model).value == 1
+    assert rl.ruin_probability(stats.lomax(1), 1000, **model).value == 1  # an infinite mean
+
+
+@pytest.mark.parametrize(("claim_rate", "horizon"), [(0.7, 1), (0.7, 60), (1.5, 40)])
+def test_a_finite_horizon_against_a_lattice_recursion(claim_rate, horizon):
+    claims = stats.zipf(3.5)
+    estimate = rl.ruin_probability(
+        claims, 100, premium_rate=1, claim_rate=claim_rate, horizon=horizon, n=5000, rng=4
+    )
+    assert estimate.method == "big-jump-blocks"
+    assert_agrees(estimate, lattice_ruin(claims, 100, claim_rate, horizon), rel_error=0.03)
+
+
+@pytest.mark.parametrize("arrivals", [{"claim_rate": 1}, {"interarrival": stats.gamma(2, 0, 0.5)}])
+@pytest.mark.parametrize("claims", [stats.lomax(0.8), stats.weibull_min(0.6), Capped(a=0, b=30)()])
+def test_a_finite_horizon_against_crude_simulation(claims, arrivals):
+    model = {"premium_rate": 2, "horizon": 10, **arrivals}
+    estimate = rl.ruin_probability(claims, 20, n=10_000, rng=5, **model)
+    assert estimate.rel_error < 0.03
+    assert_consistent(estimate, rl.ruin_probability(claims, 20, method="crude", rng=6, **model))
+
+
+def test_renewal_arrivals_that_happen_to_be_poisson():
+    waits = stats.gamma(1, scale=1 / 1.5)
+    estimate = rl.ruin_probability(
+        stats.lomax(3), 1000, premium_rate=1, interarrival=waits, n=300, rng=7
+    )
+    assert estimate.method == "big-jump-blocks"
+    assert_agrees(estimate, 3.030956e-6, rel_error=0.03)
+
+
+def test_a_heavy_tailed_walk():
+    # Steps of X - 3 go down by at most 2, so the chance of crossing solves a banded system.
+    step, depth = stats.zipf(4, loc=-3), np.arange(2000)
+    moves = step.pmf(depth[:, None] - depth)
+    exact = np.linalg.solve(np.eye(depth.size) - moves, step.sf(depth))[20]
+    estimate = rl.level_crossing(step, 20, n=4000, rng=8)
+    assert estimate.method == "big-jump-blocks"
+    assert_agrees(estimate, exact, rel_error=0.02)
+
+
+def test_passage_too_late_to_simulate_is_declared():
+    estimate = rl.level_crossing(stats.lomax(3, loc=-1), 1e9, n=4, rng=9)
+    assert estimate.value == pytest.approx(1e-18, rel=0.01)
+    assert "asymptotic" in estimate.warnings[-1]
+
+
+def test_workers_do_not_change_the_result():
+    model = {"premium_rate": 1, "claim_rate": 1.5, "horizon": 50, "n": 3000, "rng": 1}
+    one, two = (rl.ruin_probability(stats.lomax(3), 100, workers=w, **model) for w in (1, 2))
+    assert one == two
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.integers(-30, 30), st.integers(-30, 30), st.sampled_from([20, math.inf]))
+def test_units_of_money_and_time_do_not_matter(money, time, horizon):
+    one, other = (
+        rl.ruin_probability(
+            stats.lomax(3, scale=m),
+            50 * m,
+            premium_rate=m / t,
+            claim_rate=1.5 / t,
+            horizon=horizon * t,
+            n=2000,
+            rng=1,
+        )
+        for m, t in [(1, 1), (2.0**money, 2.0**time)]
+    )
+    assert_consistent(one, other)
+    assert other.rel_error == pytest.approx(one.rel_error, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "pollaczek-khinchine", "horizon": 5}, "unlimited horizon"),
+        ({"method": "siegmund"}, "heavy tail"),
+        ({"premium_rate": 0.1, "horizon": 1e9}, "shorten the horizon"),
+        ({"premium_rate": 0.5 + 1e-9}, "too many terms"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        rl.ruin_probability(stats.lomax(3), 10, **{"premium_rate": 1, "claim_rate": 1} | options)
