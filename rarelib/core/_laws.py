@@ -97,7 +97,11 @@ def support(law: Law) -> tuple[float, float]:
 
 def mean(law: Law) -> float:
     table = atoms(law)
-    return float(law.mean() if table is None else table[0] @ table[1])
+    if table is None:
+        return float(law.mean())
+    terms = table[0] * table[1]
+    # Steps of -0.1, -0.2 and 0.3 have no drift, whatever round-off makes of their sum.
+    return float(terms.sum()) if abs(terms.sum()) > 1e-15 * np.abs(terms).sum() else 0.0
 
 
 def describe(law: Law) -> str:

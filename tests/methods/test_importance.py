@@ -1,0 +1,100 @@
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from checks import assert_agrees, assert_log_agrees
+from scipy import stats
+
+import rarelib as rl
+
+
+def exponential_mean(rate, **options):
+    proposal = stats.expon(scale=1 / rate)
+    return rl.importance_sampling(lambda x: x, stats.expon(), proposal, rng=1, **options)
+
+
+def test_best_exponential_proposal_has_variance_5_27():
+    estimate = exponential_mean(0.5)
+    assert_agrees(estimate, 1)
+    assert estimate.n * estimate.std_error**2 == pytest.approx(5 / 27, rel=0.02)
+
+
+def test_infinite_variance_warns_and_a_defensive_mixture_mends_it():
+    assert "Pareto index" in exponential_mean(4).warnings[0]
+    assert_agrees(exponential_mean(4, method="defensive"), 1)
+
+
+def test_log_weights_near_minus_1000():
+    estimate = rl.importance_sampling(lambda x: x > 45, stats.norm(), stats.norm(45), rng=1)
+    assert estimate.value == 0
+    assert_log_agrees(estimate, stats.norm.logsf(45))
+
+
+def test_a_perfect_proposal_is_not_rejected():
+    estimate = rl.importance_sampling(lambda x: x > 30, stats.expon(), stats.expon(30), rng=1)
+    assert_agrees(estimate, math.exp(-30), rel_error=1e-12)
+    assert estimate.details["effective_sample_size"] == pytest.approx(estimate.n)
+
+
+def test_independent_inputs_of_mixed_kinds():
+    target, proposal = [stats.poisson(1), stats.norm()], [stats.poisson(8), stats.norm(4)]
+    estimate = rl.importance_sampling(
+        lambda x: (x[:, 0] > 7) & (x[:, 1] > 4), target, proposal, rng=1
+    )
+    assert_agrees(estimate, stats.poisson(1).sf(7) * stats.norm.sf(4))
+
+
+@pytest.mark.parametrize("method", ["plain", "defensive"])
+def test_multivariate_laws(method):
+    covariance = [[1, 0.5], [0.5, 1]]
+    target, proposal = (stats.multivariate_normal([m, m], covariance) for m in (0, 5))
+    estimate = rl.importance_sampling(
+        lambda x: x.sum(axis=1) > 10,
+        target,
+        proposal,
+        method=method,
+        n=2**8 + 2**9 + 2**10 + 1,
+        rng=1,
+    )
+    assert_agrees(estimate, stats.norm.sf(10 / math.sqrt(3)))
+
+
+def test_self_normalised_needs_no_constant():
+    target = SimpleNamespace(logpdf=lambda x: -1000 - x**2 / 2)
+    estimate = rl.importance_sampling(
+        np.square, target, stats.t(3), method="self-normalised", rng=1
+    )
+    assert_agrees(estimate, 1)
+
+
+def test_the_function_is_not_called_where_the_target_cannot_go():
+    estimate = rl.importance_sampling(np.log, stats.expon(), stats.cauchy(), rng=1)
+    assert_agrees(estimate, -np.euler_gamma)
+
+
+def test_a_proposal_that_misses_part_of_the_event_warns():
+    estimate = rl.importance_sampling(lambda x: x > 3, stats.expon(), stats.expon(4), rng=1)
+    assert "cannot reach" in estimate.warnings[0]
+
+
+def test_tilting_the_wrong_way_warns():
+    assert rl.importance_sampling(lambda x: x > 3, stats.norm(), stats.norm(-1), rng=1).warnings
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "named"),
+    [
+        ((np.sin, stats.norm, stats.norm()), {}, "target is the unfrozen"),
+        ((np.sin, stats.norm(), stats.norm(0, -1)), {}, "proposal has invalid"),
+        ((np.sin, stats.norm(), stats.poisson(1)), {}, "both discrete"),
+        ((np.sin, [stats.norm()] * 2, [stats.norm()] * 3), {}, "one proposal for each"),
+        ((np.sin, stats.norm(), stats.norm()), {"defensive": 1.5}, "defensive"),
+        ((np.sin, stats.norm(), stats.norm()), {"defensive": 0.1, "method": "plain"}, "no effect"),
+        ((lambda x: x * np.nan, stats.norm(), stats.norm()), {}, "function returned NaN"),
+        ((3, stats.norm(), stats.norm()), {}, "function must be"),
+    ],
+)
+def test_bad_input(arguments, options, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        rl.importance_sampling(*arguments, **options)
