@@ -78,6 +78,16 @@ PROBLEMS = [
         partial(stats.norm.sf, 15 / math.hypot(1, 0.1)),
     ),
     Problem(
+        "Unequal strata, exponential with noise",
+        partial(
+            rl.stratified_sampling,
+            lambda rng, u: rng.normal(-np.log(u), 0.5) > 7,
+            np.diff(np.exp(np.arange(-8.0, 1)), prepend=0),
+            n=30_000,
+        ),
+        partial(stats.exponnorm(2, scale=0.5).sf, 7),
+    ),
+    Problem(
         "Post-stratification, sum of exponentials",
         partial(
             rl.post_stratification,

@@ -71,6 +71,26 @@ def test_unequal_strata_reach_a_probability_of_1e_minus_100():
     assert_agrees(estimate, 3e-100, rel_error=0.01)
 
 
+def normal_tail_by_decades(noise, rng):
+    def simulate(rng, u):
+        return stats.norm.isf(u) + noise * rng.standard_normal(u.size) > 15
+
+    strata = np.diff(np.logspace(-60, 0, 61), prepend=0)
+    return rl.stratified_sampling(simulate, strata, n=40_000, rng=rng)
+
+
+def test_a_stratum_in_which_the_pilot_saw_no_hit_is_not_starved():
+    runs = [normal_tail_by_decades(0.1, seed) for seed in range(20)]
+    trusted = [run for run in runs if not run.warnings]
+    assert len(trusted) >= 17  # about one pilot in 50 misses two strata, and that run warns
+    for run in trusted:
+        assert_agrees(run, stats.norm.sf(15 / math.hypot(1, 0.1)), rel_error=0.2)
+
+
+def test_an_answer_hidden_in_large_strata_is_flagged():
+    assert normal_tail_by_decades(0.4, 1).warnings
+
+
 @pytest.mark.parametrize("repeats", [None, 20])
 def test_a_jump_that_no_draw_straddles_is_flagged(repeats):
     estimate = rl.stratified_sampling(

@@ -36,6 +36,19 @@ def test_a_wrong_conditional_mean_is_flagged():
     assert "check the formula" in estimate.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("formula", "words"), [(stats.norm.sf, "too seldom"), (stats.norm.cdf, "too far apart")]
+)
+def test_a_check_against_a_rare_outcome_is_never_silent(formula, words):
+    estimate = rl.conditional_monte_carlo(
+        normals,
+        lambda first: formula(5 - first),
+        outcome=lambda rng, first: second_normal_exceeds(rng, first - 3),
+        rng=1,
+    )
+    assert any(words in warning for warning in estimate.warnings)
+
+
 def test_conditioning_on_the_log_scale_survives_underflow():
     estimate = rl.conditional_monte_carlo(
         normals, lambda w: stats.norm.logsf(50 - w / 100), log=True, rng=1

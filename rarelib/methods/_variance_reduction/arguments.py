@@ -32,9 +32,9 @@ def one_for_each(name: str, given: ArrayLike, count: int, what: str) -> Floats:
     return array
 
 
-def pair(returned: Any, second: str) -> tuple[Any, Any]:
+def pair(returned: Any, second: str, remedy: str = "") -> tuple[Any, Any]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise TypeError(f"simulate must return the pair (values, {second}).")
+        raise TypeError(f"simulate must return the pair (values, {second}){remedy}.")
     return returned[0], returned[1]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
@@ -25,6 +26,10 @@ __all__ = ["conditional_monte_carlo"]
 
 _CHECKED_DRAWS = 2**14
 _SURPRISING = 6.0  # standard errors
+_UNCHECKED = (
+    "outcome varied too seldom to confirm conditional_mean; check the formula on a likelier "
+    "event, and leave outcome out here."
+)
 
 
 def conditional_monte_carlo(
@@ -63,7 +68,7 @@ def conditional_monte_carlo(
     -------
     Estimate
         With ``outcome``, its ``details`` hold the ``variance_ratio`` of Z to E(Z | W). That is
-        NaN, and the formula goes unchecked, if the outcome is too rare for the short run.
+        NaN, with a warning, if the outcome is too rare for the short run.
 
     Examples
     --------
@@ -122,16 +127,23 @@ def _chunk(
 
 def _compare(expected: Floats, outcomes: Floats) -> tuple[list[str], float]:
     """Return a warning if the outcomes contradict the formula, and the ratio of variances."""
+    contradiction = (
+        f"conditional_mean averages {expected.mean():.4g} where outcome averages "
+        f"{outcomes.mean():.4g} on the same draws, too far apart to be chance; check the formula."
+    )
     crude = Tally.of(outcomes)
     if leftovers.too_few_hits(crude) or not leftovers.varies(crude):
-        return [], math.nan
+        if np.isin(outcomes, (0, 1)).all() and _contradicts_count(expected, outcomes):
+            return [contradiction], math.nan
+        return [_UNCHECKED], math.nan
     size = np.abs(outcomes).max()
     left = float(np.var(expected / size))
     ratio = float(np.var(outcomes / size)) / left if left else math.inf
     gaps = (outcomes - expected) / size
-    if abs(gaps.mean()) <= _SURPRISING * gaps.std() / math.sqrt(gaps.size) + leftovers.ROUND_OFF:
-        return [], ratio
-    return [
-        f"conditional_mean averages {expected.mean():.4g} where outcome averages "
-        f"{outcomes.mean():.4g} on the same draws, too far apart to be chance; check the formula."
-    ], ratio
+    allowed = _SURPRISING * gaps.std() / math.sqrt(gaps.size) + leftovers.ROUND_OFF
+    return [contradiction] if abs(gaps.mean()) > allowed else [], ratio
+
+
+def _contradicts_count(chances: Floats, hits: Floats) -> bool:
+    law = stats.binom(hits.size, np.clip(chances.mean(), 0, 1))
+    return bool(min(law.cdf(hits.sum()), law.sf(hits.sum() - 1)) < stats.norm.sf(_SURPRISING))

@@ -19,6 +19,7 @@ Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 
 NONLINEAR = ("ratio", "product", "exponential", "power")
 _DRAWS_A_COEFFICIENT = 10
+_AS_COLUMNS = "; put several controls side by side with np.column_stack"
 
 
 class _Adjusted(NamedTuple):
@@ -104,6 +105,8 @@ class ControlledMean:
         fit = data.fit(self.correction.means)
         total = data.residual_norm(np.zeros_like(fit.coefficients))
         left, least = (data.residual_norm(c) for c in (adjusted.coefficients, fit.coefficients))
+        if self._vanished(adjusted):
+            total, left = total * leftovers.varies(self.values), 0.0
         details: dict[str, Any] = {
             "coefficients": adjusted.coefficients,
             "rank": fit.rank,
@@ -155,12 +158,17 @@ class ControlledMean:
 def controlled_chunk(
     simulate: Simulate, correction: Correction, rng: np.random.Generator, size: int
 ) -> ControlledMean:
-    values, controls = arguments.pair(simulate(rng, size), "controls")
+    values, controls = arguments.pair(simulate(rng, size), "controls", _AS_COLUMNS)
     values = check.returned("simulate", values, size)
     count = correction.means.size
     if count == 1 and np.ndim(controls) == 1:
         controls = np.asanyarray(controls)[:, None]
-    controls = check.returned(f"simulate, for {count} control(s),", controls, (size, count))
+    if np.shape(controls) != (size, count):
+        raise ValueError(
+            f"simulate returned controls of shape {np.shape(controls)}, but means lists {count} "
+            f"control(s), which calls for shape {(size, count)}{_AS_COLUMNS}."
+        )
+    controls = check.returned("simulate", controls, (size, count))
     data = Regression.of(values, controls)
     residuals = values - data.averages[-1]
     if correction.form not in NONLINEAR:

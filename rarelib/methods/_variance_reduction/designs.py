@@ -6,7 +6,7 @@ randomised copies of the design are independent, and Student's interval applies 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -20,25 +20,29 @@ from rarelib.methods._variance_reduction import leftovers
 class DesignRepeats:
     averages: Repeats
     terms: Tally  # of the single draws, for the diagnostics
+    smooth: bool = False  # known to have no jump and no heavy tail, so they are not sought
 
     @classmethod
-    def of(cls, terms: Tally) -> Self:
+    def of(cls, terms: Tally, smooth: bool = False) -> Self:
         """Summarise one repeat, whose result is the mean of ``terms``."""
         average = Tally.of(np.array([terms.mean]), np.array([terms.log_scale]))
-        return cls(Repeats(average, terms.n), terms)
+        return cls(Repeats(average, terms.n), terms, smooth)
 
     def merge(self, other: Self) -> Self:
-        return type(self)(self.averages.merge(other.averages), self.terms.merge(other.terms))
+        averages, terms = self.averages.merge(other.averages), self.terms.merge(other.terms)
+        return replace(self, averages=averages, terms=terms)
 
     def stopping_error(self) -> float:
         if not leftovers.enough_hits_to_stop(self.terms):
             return math.inf
-        if self._untied() < leftovers.CARRIERS_TO_STOP:
+        if not self.smooth and self._untied() < leftovers.CARRIERS_TO_STOP:
             return 0.0 if self.terms.n >= leftovers.DRAWS_TO_STOP_ON_NONE else math.inf
         return self.averages.stopping_error()
 
     def estimate(self) -> Estimate:
         estimate = self.averages.estimate()
+        if self.smooth:
+            return estimate
         warnings = leftovers.too_few_hits(self.terms) or leftovers.heavy_tail(self.terms)
         if not warnings and not estimate.warnings and leftovers.varies(self.terms):
             if self._untied() == 0:

@@ -88,9 +88,16 @@ def quasi_monte_carlo(
 
 
 def sobol_estimate(
-    run: Run, terms: Terms, dimension: int, *, method: str, repeats: int, default_n: int = 2**17
+    run: Run,
+    terms: Terms,
+    dimension: int,
+    *,
+    method: str,
+    repeats: int,
+    default_n: int = 2**17,
+    smooth: bool = False,
 ) -> Estimate:
-    net = partial(_net, terms, dimension)
+    net = partial(_net, terms, dimension, smooth)
     largest = _power_of_two(min(_LARGEST_NET, _MOST_VALUES_A_NET / dimension))
     if run.rel_error is None:
         n = run.n or default_n
@@ -123,13 +130,15 @@ def _points_for_target(
     return points
 
 
-def _net(terms: Terms, dimension: int, rng: np.random.Generator, points: int) -> DesignRepeats:
+def _net(
+    terms: Terms, dimension: int, smooth: bool, rng: np.random.Generator, points: int
+) -> DesignRepeats:
     engine = qmc.Sobol(dimension, bits=_BITS, rng=rng)
     # SciPy's points lie on a grid that includes 0. A shift within one cell makes them uniform.
     shift = arguments.open_uniforms(rng, dimension, 52 - _BITS) / 2**_BITS
     block = min(points, _power_of_two(max(_MOST_VALUES_A_BLOCK / dimension, 2**7)))
     tallies = (Tally.of(*terms(engine.random(block) + shift)) for _ in range(points // block))
-    return DesignRepeats.of(reduce(Tally.merge, tallies))
+    return DesignRepeats.of(reduce(Tally.merge, tallies), smooth)
 
 
 def _power_of_two(most: float) -> int:

@@ -19,6 +19,11 @@ from rarelib.methods._variance_reduction import arguments, leftovers
 
 MOST_STRATA = 2**16
 _POWERS = np.arange(1, 5)[:, None]
+_MUCH_UNSEEN = 0.2  # of the estimate
+_UNSEEN = (
+    "Nothing varied in a large stratum whose neighbours suggest rare exceptions, so much of the "
+    "answer may lie where no draw found it; use more draws, or aim them by importance sampling."
+)
 
 
 def checked_probabilities(name: str, given: ArrayLike) -> Floats:
@@ -90,6 +95,29 @@ class StratumMeans:
         """Each stratum's probability times its standard deviation, in the common unit."""
         return np.sqrt(self.moments[1] / np.maximum(self.counts - 1, 1))
 
+    def unseen(self) -> tuple[Floats, Floats]:
+        """Guess what rare draws would add to the mean and the spread of each flat stratum.
+
+        If the means of two neighbouring strata approach the value of a third in which nothing
+        varied, it probably holds exceptions too rare for its draws. A stratum that is large and
+        thinly sampled can hide most of the answer in that way. The trend is continued
+        geometrically, up to the share of exceptions at which one would have been seen.
+        """
+        means, deviations = self.moments[0] / self.probabilities, self.spreads / self.probabilities
+        flat = deviations <= leftovers.ROUND_OFF * np.abs(means)
+        missed, spreads = np.zeros(means.size), np.zeros(means.size)
+        for step in (1, -1):
+            at = np.arange(means.size)[::step][:-2]
+            at = at[flat[at] & ~flat[at + step]]
+            near, far = (np.abs(means[at + k * step] - means[at]) for k in (1, 2))
+            fading = (near > 0) & (near < far)
+            at, near, far = at[fading], near[fading], far[fading]
+            exception = near + deviations[at + step] * (deviations[at + step] / near)
+            gap = np.minimum(near * (near / far), exception / np.maximum(self.counts[at], 1))
+            missed[at] += self.probabilities[at] * gap
+            spreads[at] += self.probabilities[at] * np.sqrt(gap) * np.sqrt(exception)
+        return missed, spreads
+
     def stopping_error(self) -> float:
         mean, error, carriers = self._mean_error_carriers()
         if mean == 0 or self.counts.min() < 2 or not leftovers.enough_hits_to_stop(self.terms):
@@ -101,6 +129,9 @@ class StratumMeans:
     def estimate(self) -> Estimate:
         mean, error, carriers = self._mean_error_carriers()
         warnings = leftovers.too_few_hits(self.terms) or leftovers.heavy_tail(self.terms)
+        missed = float(np.linalg.norm(self.unseen()[0]))
+        if not warnings and missed > max(_MUCH_UNSEEN * abs(mean), error / math.sqrt(2)):
+            warnings = [_UNSEEN]
         if not warnings and carriers < leftovers.FEWEST_CARRIERS:
             warnings = [leftovers.CONCENTRATED]
         if not warnings and carriers == math.inf and self._values_vary():
@@ -134,7 +165,7 @@ class StratumMeans:
         counts = np.maximum(self.counts, 1)
         # A stratum that no draw fell in is given the mean of the others.
         mean = float(self.moments[0].sum() / self.probabilities[self.counts > 0].sum())
-        error = math.sqrt((self.spreads**2 / counts).sum())
+        error = math.sqrt((self.spreads**2 / counts + self.unseen()[0] ** 2).sum())
         if self.spreads.sum() <= leftovers.ROUND_OFF * np.abs(self.moments[0]).sum():
             return mean, error, math.inf
         squares, fourths = self.moments[1] / counts**2, self.moments[3] / counts**4

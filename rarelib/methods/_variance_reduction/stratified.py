@@ -189,15 +189,18 @@ def _allocate(
     halves = run.map(partial(design.sample, counts), [size, size])
     prices = np.ones(design.strata) if costs is None else costs / costs.max()
 
+    def spreads(pilot: StratumMeans) -> Floats:
+        return pilot.spreads + pilot.unseen()[1]
+
     def best_for(pilot: StratumMeans) -> Floats:
-        wanted = pilot.spreads / np.sqrt(prices)
+        wanted = spreads(pilot) / np.sqrt(prices)
         if not wanted.any():
             return proportional
         safe = (proportional + 1 / design.strata) / prices
         return (1 - _SAFETY_SHARE) * wanted / wanted.sum() + _SAFETY_SHARE * safe / safe.sum()
 
     def work(shares: Floats, pilot: StratumMeans) -> float:
-        return float((pilot.spreads**2 / shares).sum() * (shares @ prices))
+        return float((spreads(pilot) ** 2 / shares).sum() * (shares @ prices))
 
     if method == "auto":
         for fitted, held_out in (halves, halves[::-1]):

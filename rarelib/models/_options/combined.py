@@ -77,7 +77,7 @@ class Conditioned:
     def is_skewed(self, paths: Paths) -> bool:
         """Whether a distant call has rival ways to pay, which one Gaussian cannot cover."""
         deviation = float(np.sqrt(paths.variances[-1]))
-        return self.side > 0 and deviation > 1.5 and deviation * self.crossing > 6
+        return self.side > 0 and deviation > 1.5 and deviation * max(self.crossing, 1.5) > 6
 
     def terms(self, uniforms: Floats) -> tuple[Floats, Floats]:
         """Map uniforms (size, dimension) to ones and the logarithms of unbiased prices."""

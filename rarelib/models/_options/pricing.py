@@ -16,7 +16,6 @@ from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._run import Run
 from rarelib.core._types import Seed, Workers
-from rarelib.methods._variance_reduction import leftovers
 from rarelib.methods._variance_reduction.sobol import sobol_estimate
 from rarelib.models._options import textbook
 from rarelib.models._options.combined import Conditioned
@@ -113,13 +112,12 @@ def _conditional_sobol(run: Run, paths: Paths) -> Estimate:
     dimension = len(problem.loadings)
     if dimension == 0:
         return _closed_form(run, paths, float(problem.terms(np.empty((1, 0)))[1][0]))
-    estimate = sobol_estimate(run, problem.terms, dimension, method="", repeats=32, default_n=2**15)
-    # The function is analytic, so repeats that tie have reached round-off and hide no jump.
-    hidden_jump = (leftovers.VANISHED, leftovers.CONCENTRATED)
-    warnings = tuple(warning for warning in estimate.warnings if warning not in hidden_jump)
-    if not warnings and problem.is_skewed(paths):
-        warnings = (_SKEWED,)
-    return _with_round_off(replace(estimate, warnings=warnings), paths)
+    estimate = sobol_estimate(
+        run, problem.terms, dimension, method="", repeats=32, default_n=2**15, smooth=True
+    )
+    if problem.is_skewed(paths):
+        estimate = estimate._noting(_SKEWED)
+    return _with_round_off(estimate, paths)
 
 
 _METHODS: dict[str, Callable[..., Estimate]] = {
