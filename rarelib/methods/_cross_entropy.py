@@ -38,7 +38,7 @@ _MOST_IDLE = 30  # iterations in a row without a record level
 _MOST_DOUBLINGS = 5
 _MOST_PILOT_VALUES = 2**24
 _FEWEST_ELITE = 10
-_LEAST_GAIN = 0.01  # as a share of the distance from the median score to the last level
+_LEAST_GAIN = 0.1  # as a share of the distance from the lowest elite score to their median
 # Noise in the fitted parameters multiplies the variance by about exp(parameters / elite size).
 _MOST_NOISE = 5.0
 _SCOUTS, _MOST_SCOUTED_INPUTS = 150, 100
@@ -185,7 +185,7 @@ def _level(scores: Floats, last: float, goal: float, options: CrossEntropyOption
         return level
     if options.variant == "modified":
         return max(level, last)
-    gain = _LEAST_GAIN * max(last - float(np.median(scores)), 0.0)
+    gain = _LEAST_GAIN * (upper_quantile(scores, options.rho / 2) - level)
     wanted = min(just_above(last + gain), goal)
     if level >= wanted:
         return level

@@ -21,6 +21,7 @@ from rarelib.methods._quantile_tables import FINEST_STEP, atom_table, quantile_t
 
 FULL_REACH = 37.0  # Phi(-37) = 6e-300, about the smallest probability that a float can hold
 _TABLE_ENTRIES = 2**23  # for all laws together: 64 MB
+_COARSEST_STEP = 1 / 32  # beyond this the interpolation errors of many inputs add up to a bias
 _BLOCK = 2**15  # elements converted at a time, so that the temporaries stay in the cache
 
 
@@ -34,7 +35,8 @@ class NormalScores:
         self.dimension = len(laws)
         keys, standard, self._loc, self._scale = _standardise(laws)
         continuous = [key for key, law in standard.items() if _needs_table(law)]
-        cells = int(min(2 * reach / FINEST_STEP, _TABLE_ENTRIES / max(len(continuous), 1)))
+        step = 2 * reach * len(continuous) / _TABLE_ENTRIES
+        cells = int(2 * reach / np.clip(step, FINEST_STEP, _COARSEST_STEP))
         self._reach, self._cells = reach, cells
         grid = np.linspace(-reach, reach, cells + 1)
 
@@ -48,11 +50,14 @@ class NormalScores:
         self._tabulated = np.flatnonzero([key in rows for key in keys])
         self._offsets = np.array([rows.get(key, -1) for key in keys], np.intp) * (cells + 2)
 
-        self._discrete = []
+        columns: dict[Hashable, list[int]] = {}
+        for column, key in enumerate(keys):
+            columns.setdefault(key, []).append(column)
+        self._keys, self._discrete = keys, {}
         for key, law in standard.items():
             if _laws.is_discrete(law):
                 atoms, cuts, trusted[key] = atom_table(law, reach)
-                self._discrete.append((np.flatnonzero([k == key for k in keys]), atoms, cuts))
+                self._discrete[key] = np.array(columns[key]), atoms, cuts
         ranges = {key: np.clip(ends, -reach, reach) for key, ends in trusted.items()}
         self._trusted = np.array([ranges.get(key, (-np.inf, np.inf)) for key in keys]).T
 
@@ -65,7 +70,7 @@ class NormalScores:
             block = x[start : start + rows]
             if self._tabulated.size:
                 block[:, tabulated] = self._look_up(block[:, tabulated], self._offsets[tabulated])
-            for columns, atoms, cuts in self._discrete:
+            for columns, atoms, cuts in self._discrete.values():
                 block[:, columns] = atoms[np.searchsorted(cuts, block[:, columns])]
             block *= self._scale
             block += self._loc
@@ -75,9 +80,9 @@ class NormalScores:
         """The values of one input alone, for normal scores of any shape."""
         if self._offsets[index] >= 0:
             z = self._look_up(z, self._offsets[index])
-        for columns, atoms, cuts in self._discrete:
-            if index in columns:
-                z = atoms[np.searchsorted(cuts, z)]
+        elif self._keys[index] in self._discrete:
+            _, atoms, cuts = self._discrete[self._keys[index]]
+            z = atoms[np.searchsorted(cuts, z)]
         return np.asarray(z * self._scale[index] + self._loc[index])
 
     def doubts(self, z: Floats) -> tuple[str, ...]:

@@ -43,8 +43,8 @@ TABLES = (
         std_error=attrgetter("std_error"),
         errata={
             "low": "All the estimates lie below the exact value, by about 4% on average, and "
-            "these rows by more than their error allows. The cause is unknown. The size is "
-            "consistent with the loss of the draws that round to 1 in single precision."
+            "these rows by more than their error allows. The cause is unknown. Most of the gap "
+            "is consistent with the loss of the draws that round to 1 in single precision."
         },
     ),
     Table(

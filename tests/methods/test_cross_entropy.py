@@ -76,6 +76,14 @@ def test_only_the_adaptive_variant_gets_off_a_plateau():
     assert_agrees(estimate, stats.norm.sf(3))
 
 
+def test_only_the_adaptive_variant_survives_too_large_an_elite():
+    # The basic levels converge to c / (1 - c) = 2.26, where c = log(1 / rho).
+    problem, options = (total, [stats.expon()], 20), {"rho": 0.5, "smoothing": 1}
+    with pytest.raises(ValueError, match=r"stopped at 2\.\d"):
+        cross_entropy(*problem, variant="basic", **options)
+    assert_agrees(cross_entropy(*problem, **options), np.exp(-20))
+
+
 def test_half_of_a_two_sided_event_comes_with_a_warning():
     estimate = cross_entropy(lambda x: abs(x[:, 0]), [stats.norm()], 5)
     assert estimate.value == pytest.approx(stats.norm.sf(5), rel=0.05)
