@@ -1,0 +1,144 @@
+"""A mixture of tilts whose weights stay moderate however widely h varies (chapter 10).
+
+The conjugate weight has the factor 1 / h(last state), so paths that cross in a calm state are rare
+and heavy. They come in two kinds, and the mixture provides for each:
+
+* there was no burst at all: the tilts of the chain's calmer parts produce these;
+* the burst died down before the level: so half of the paths *coast*. Such a path draws a
+  threshold, and once M = h(state) exp(−γ · gap) has passed it, the chain switches at its original
+  rates and each state has the tilt that it would have as a plain Poisson process.
+
+A tilt's density is M(now) / E M(start) up to the moment that coasting begins. The weight is one
+over the average density over all tilts and thresholds, whichever of them the path drew.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from rarelib.core._types import Floats, Ints
+from rarelib.models._modulated.paths import Process
+from rarelib.models._modulated.tilts import Tilt
+
+_COASTING_SHARE = 0.5
+_SHARE_COASTING_THROUGHOUT = 0.1
+_LEAST_SHARE_OF_WHOLE = 0.1  # only the whole chain's tilt can produce every path
+_LEAST_SHARE = 0.02
+# A coasting path is given up this many decay lengths below its start, or when it runs out of
+# patience. That is no bias: it takes the coasting densities out of the weight of any such path.
+_DECAY_LENGTHS = 5
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """``process`` holds the coasting process, then each tilt; the arrays have a column a tilt."""
+
+    process: Process
+    level: float
+    patience: float  # in steps
+    shares: Floats
+    decay_rates: Floats
+    log_eigenvectors: Floats  # (original states, tilts), −inf outside a tilt's part
+    log_mean_starts: Floats  # of M
+    depths: Floats  # the scale of −log threshold
+    coasting_tilts: Floats  # one for each original state
+    original_state: Ints
+    tilt_of_state: Ints  # −1 in the coasting process
+
+    @classmethod
+    def of(cls, tilts: list[Tilt], level: float, patience: float) -> Self:
+        """Mix the whole chain's tilt, which comes first, with those of its parts."""
+        arrivals = tilts[0].arrivals
+        states = np.arange(len(arrivals.intensities))
+        shares = np.maximum(special.softmax([tilt.log_size(level) for tilt in tilts]), _LEAST_SHARE)
+        shares[0] = max(shares[0], _LEAST_SHARE_OF_WHOLE)
+        shares *= (1 - _SHARE_COASTING_THROUGHOUT) / shares.sum()
+        log_eigenvectors = np.full((states.size, len(tilts)), -np.inf)
+        for column, tilt in enumerate(tilts):
+            log_eigenvectors[tilt.states, column] = tilt.log_eigenvector
+        coasting_tilts = _poisson_decay_rates(arrivals.intensities)
+        starts = map(np.multiply, shares, (special.softmax(t.log_start_weights) for t in tilts))
+        process = Process.of(
+            [arrivals.generator, *(tilt.generator for tilt in tilts)],
+            np.concatenate(
+                [np.exp(coasting_tilts) * arrivals.intensities, *(t.intensities for t in tilts)]
+            ),
+            np.concatenate([_SHARE_COASTING_THROUGHOUT * arrivals.start, *starts]),
+        )
+        sizes = [states.size, *(tilt.states.size for tilt in tilts)]
+        return cls(
+            process,
+            level,
+            patience,
+            shares,
+            np.array([tilt.decay_rate for tilt in tilts]),
+            log_eigenvectors,
+            np.array([tilt.log_mean_start - tilt.decay_rate * level for tilt in tilts]),
+            np.array([_depth(tilt) for tilt in tilts]),
+            coasting_tilts,
+            np.concatenate([states, *(tilt.states for tilt in tilts)]),
+            np.repeat(np.arange(-1, len(tilts)), sizes),
+        )
+
+    def log_weights(self, rng: np.random.Generator, size: int) -> tuple[Floats, int]:
+        """Return the log weights of ``size`` paths, −inf if given up, and the steps taken."""
+        state, gap = self.process.first_states(rng, size), np.full(size, self.level)
+        tilt = self.tilt_of_state[state]
+        rank = rng.random(size)  # of its threshold; above the coasting share, it has none
+        passed = np.zeros((size, len(self.shares)))  # the share of thresholds that M has passed
+        # The log density of a tilt's start, to which log M is added; −inf once its part is left.
+        log_scale = np.tile(np.log(self.shares) - self.log_mean_starts, (size, 1))
+        log_coasting = np.full(size, np.log(_SHARE_COASTING_THROUGHOUT))  # of all that coast
+        widest_gap = self.level + _DECAY_LENGTHS / self.decay_rates[0]
+        log_weights, steps, age = [], 0, 0
+        while gap.size:
+            original = self.original_state[state]
+            log_m = self.log_eigenvectors[original] - gap[:, None] * self.decay_rates
+            log_scale[log_m == -np.inf] = -np.inf
+            log_m[log_scale == -np.inf] = -np.inf
+            newly = np.maximum(self._thresholds_below(log_m) - passed, 0)
+            passed += newly
+            with np.errstate(divide="ignore"):
+                beginning = np.logaddexp.reduce(log_scale + log_m + np.log(newly), axis=1)
+            crossed, sunk = gap <= 0, (gap > widest_gap) | (age > self.patience)
+            log_coasting = np.where(sunk, -np.inf, np.logaddexp(log_coasting, beginning))
+            coasting = (tilt < 0) | (passed[np.arange(gap.size), tilt] > rank)
+            state = np.where(coasting, original, state)
+
+            if (done := crossed | (sunk & coasting)).any():
+                tilted = (log_scale + log_m)[crossed] + np.log1p(-passed[crossed])
+                tilted = np.logaddexp.reduce(tilted, axis=1)
+                log_weights.append(-np.logaddexp(tilted, log_coasting[crossed]))
+                log_weights.append(np.full(np.count_nonzero(done & ~crossed), -np.inf))
+                state, original, gap, tilt, rank, passed, log_scale, log_coasting = (
+                    array[~done]
+                    for array in (state, original, gap, tilt, rank, passed, log_scale, log_coasting)
+                )
+            steps, age = steps + gap.size, age + 1
+            log_coasting += self.coasting_tilts[original] * self.process.leap(rng, state, gap)
+        return np.concatenate(log_weights), steps
+
+    def _thresholds_below(self, log_m: Floats) -> Floats:
+        """Return the share of paths with a threshold below M. Most are near 1, where it ends."""
+        deepest = np.log1p(1 + self.decay_rates * self.level / self.depths)
+        depth = np.log1p(np.maximum(-log_m, 0) / self.depths)
+        return _COASTING_SHARE * np.maximum(1 - depth / deepest, 0)
+
+
+def _depth(tilt: Tilt) -> float:
+    """Return −log M one decay length below the level, in the calmest state to outrun the drain."""
+    intensities = tilt.arrivals.intensities[tilt.states]
+    return 1 - float(tilt.log_eigenvector[intensities >= min(1, intensities.max())].min())
+
+
+def _poisson_decay_rates(intensities: Floats) -> Floats:
+    """Return the positive root of λ(e^θ − 1) = θ for each intensity, or 0 where none helps."""
+    rates = np.zeros(intensities.size)
+    has_root = (intensities > 1e-100) & (intensities < 0.999)
+    loads = intensities[has_root]
+    roots = -special.lambertw(-loads * np.exp(-loads), k=-1).real - loads
+    # The density of a coasting path takes the root as exact, so polish it by a Newton step.
+    rates[has_root] = roots - (loads * np.expm1(roots) - roots) / (loads * np.exp(roots) - 1)
+    return rates

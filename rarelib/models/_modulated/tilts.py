@@ -1,0 +1,190 @@
+"""The conjugate change of measure, for the whole chain and for its calmer parts (chapter 10).
+
+With time in units of the drain rate, let A(θ) = Q + diag((e^θ − 1)λ) − θI. The decay rate γ is
+the positive θ at which the dominant eigenvalue of A(θ) is zero, and h is its eigenvector. Then
+h(X_t) exp(γ(N_t − t)) is a martingale, and tilting by it gives another modulated process, with
+intensities e^γ λ and switching rates q_ij h_j / h_i, that crosses every level.
+
+The same holds for a part of the state space, if the martingale drops to zero when the chain leaves
+it. A part's tilt produces the crossings that happen without a burst, which the tilt of the whole
+chain misses when bursts are rare and the level is low.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, special
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from rarelib.core._types import Floats, Ints
+from rarelib.models._modulated.arrivals import ModulatedArrivals
+
+_MOST_PARTS = 7
+_MOST_CUTS = 24
+_CUT_SPACING = math.log(3)  # of log h, between one nested part and the next
+_LOG_NEGLIGIBLE = math.log(1e-4)
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """The conjugate process that stays within ``states``. The largest entry of h is 1."""
+
+    arrivals: ModulatedArrivals
+    states: Ints
+    decay_rate: float
+    log_eigenvector: Floats
+
+    @property
+    def intensities(self) -> Floats:
+        return math.exp(self.decay_rate) * self.arrivals.intensities[self.states]
+
+    @cached_property
+    def generator(self) -> Floats:
+        jumps = _rescaled(_restricted(self.arrivals, self.states), self.log_eigenvector)
+        np.fill_diagonal(jumps, 0.0)
+        return jumps - np.diag(jumps.sum(axis=1))
+
+    @cached_property
+    def log_start_weights(self) -> Floats:
+        """The logarithm of P(X_0 = i) h_i, in proportion to which the first state is drawn."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.arrivals.start[self.states]) + self.log_eigenvector
+
+    @property
+    def log_mean_start(self) -> float:
+        return float(special.logsumexp(self.log_start_weights))
+
+    def log_size(self, level: float) -> float:
+        """Roughly, the log probability of crossing within ``states``, where h is largest."""
+        overshoot = -math.expm1(-self.decay_rate) / self.decay_rate
+        return self.log_mean_start - self.decay_rate * level + math.log(overshoot)
+
+
+def conjugate_tilt(arrivals: ModulatedArrivals) -> Tilt:
+    states = np.arange(len(arrivals.intensities))
+    tilt = _solve(arrivals, states, np.zeros(states.size), math.inf)
+    if tilt is None:
+        raise ValueError(
+            "The decay rate is lost in round-off: the mean intensity is too close to drain_rate, "
+            "or the rates in generator and intensities span too many orders of magnitude."
+        )
+    return tilt
+
+
+def calmer_tilts(whole: Tilt, level: float) -> list[Tilt]:
+    """Return the tilts of the nested parts {h ≤ cut} that matter at this level."""
+    arrivals, log_h = whole.arrivals, whole.log_eigenvector
+    spacing = max(_CUT_SPACING, -log_h.min() / _MOST_CUTS)
+    tilts, seen, log_largest = [], set(), whole.log_size(level)
+    for cut in np.arange(-spacing, log_h.min() - spacing, -spacing):
+        calm = np.flatnonzero(log_h <= cut + 1e-9)
+        for states in _classes(arrivals, calm):
+            if states.tobytes() in seen or not arrivals.intensities[states].any():
+                continue
+            seen.add(states.tobytes())
+            # A part that decays faster than this adds nothing to what the others have found.
+            fastest = -(log_largest + _LOG_NEGLIGIBLE) / level
+            if tilt := _solve(arrivals, states, log_h[states], fastest):
+                tilts.append(_with_approaches(tilt, calm))
+                log_largest = max(log_largest, tilts[-1].log_size(level))
+    tilts.sort(key=lambda tilt: -tilt.log_size(level))
+    mattering = [tilt for tilt in tilts if tilt.log_size(level) > log_largest + _LOG_NEGLIGIBLE]
+    return mattering[:_MOST_PARTS]
+
+
+def _classes(arrivals: ModulatedArrivals, states: Ints) -> list[Ints]:
+    links = _restricted(arrivals, states) > 0
+    count, labels = csgraph.connected_components(links, connection="strong")
+    return [states[labels == label] for label in range(count)]
+
+
+def _solve(arrivals: ModulatedArrivals, states: Ints, log_h: Floats, most: float) -> Tilt | None:
+    """Find the decay rate and eigenvector of a class of states, unless the rate exceeds ``most``.
+
+    θ is below the root exactly when −A(θ)y = h has a positive solution, so bisection needs no
+    eigenvalue. Each such y is also a step of inverse iteration, so it becomes the next h.
+    """
+    generator, intensities = _restricted(arrivals, states), arrivals.intensities[states]
+
+    def gain(theta: float) -> Floats:
+        return _inverse_step(_rescaled(generator, log_h), intensities, theta)
+
+    # The dominant eigenvalue is at least each diagonal entry, and this θ makes one positive.
+    busy = intensities > 0
+    bounds = 2 * np.log1p((1 - np.diag(generator)[busy]) / intensities[busy]) + 2
+    low, high = 0.0, float(bounds.min())
+    if most < high and (gain(most) > 0).all():
+        return None
+    step = 0.5
+    for _ in range(400):
+        theta = low + step * (high - low)
+        if not low < theta < high:
+            break
+        factors = gain(theta)
+        if not np.isfinite(factors).all():
+            step /= 4  # h changes too much for one step: approach more slowly
+        elif (factors > 0).all():
+            low, step, log_h = theta, 0.5, log_h + np.log(factors / factors.max())
+        else:
+            high, step = theta, 0.5
+    for _ in range(2):
+        factors = np.abs(gain(low))
+        if np.isfinite(factors).all() and factors.all():
+            log_h = log_h + np.log(factors / factors.max())
+
+    terms = _rescaled(generator, log_h)
+    residual = terms.sum(axis=1) + math.expm1(low) * intensities - low
+    if low == 0 or (np.abs(residual) > 1e-9 * (np.abs(terms).sum(axis=1) + low)).any():
+        return None
+    return Tilt(arrivals, states, low, log_h - log_h.max())
+
+
+def _with_approaches(tilt: Tilt, calm: Ints) -> Tilt:
+    """Extend a class's tilt to the calm states that lead to it, so that paths may start there."""
+    arrivals, inside = tilt.arrivals, np.isin(calm, tilt.states)
+    backwards = _restricted(arrivals, calm).T > 0
+    leading = csgraph.breadth_first_order(backwards, inside.argmax(), return_predecessors=False)
+    approaches = np.setdiff1d(calm[leading], tilt.states)
+    if not approaches.size:
+        return tilt
+    entering = arrivals.generator[np.ix_(approaches, tilt.states)] @ np.exp(tilt.log_eigenvector)
+    h = _inverse_step(
+        _restricted(arrivals, approaches),
+        arrivals.intensities[approaches],
+        tilt.decay_rate,
+        entering,
+    )
+    if not ((h > 0) & np.isfinite(h)).all():  # crossing is easier there, and they have their tilt
+        return tilt
+    log_h = np.concatenate([tilt.log_eigenvector, np.log(h)])
+    states = np.concatenate([tilt.states, approaches])
+    return Tilt(arrivals, states, tilt.decay_rate, log_h - log_h.max())
+
+
+def _inverse_step(
+    generator: Floats, intensities: Floats, theta: float, right_side: Floats | None = None
+) -> Floats:
+    """Solve −A(θ)y = ``right_side``, by default all ones. A singular matrix gives zeros."""
+    matrix = -generator - np.diag(math.expm1(theta) * intensities - theta)
+    right_side = np.ones(len(matrix)) if right_side is None else right_side
+    try:
+        if len(matrix) > 100 and np.count_nonzero(matrix) < 0.02 * matrix.size:
+            return splu(sparse.csc_array(matrix), diag_pivot_thresh=0.0).solve(right_side)
+        return np.asarray(np.linalg.solve(matrix, right_side), dtype=float)
+    except (linalg.LinAlgError, RuntimeError):
+        return np.zeros(len(matrix))
+
+
+def _restricted(arrivals: ModulatedArrivals, states: Ints) -> Floats:
+    return arrivals.generator[np.ix_(states, states)]
+
+
+def _rescaled(matrix: Floats, log_h: Floats) -> Floats:
+    """Return the entries m_ij h_j / h_i, which stay moderate even where h itself would not."""
+    rows, columns = np.nonzero(matrix)
+    result = np.zeros_like(matrix)
+    result[rows, columns] = matrix[rows, columns] * np.exp(log_h[columns] - log_h[rows])
+    return result
