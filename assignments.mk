@@ -1,0 +1,24 @@
+# The instructor's commands. The Makefile includes this file.
+INSTRUCTOR_READY := .venv/.instructor-ready
+MASTERS ?= book/assignments
+
+.PHONY: assignments grade instructor-pins
+
+assignments: $(INSTRUCTOR_READY)  ## Write the students' notebooks to _build/assignments/student
+	$(BIN)/python -m tools.assignments --masters "$(MASTERS)" make $(ASSIGNMENT)
+
+grade: $(INSTRUCTOR_READY)  ## Grade a folder to a CSV: make grade ASSIGNMENT=3 SUBMISSIONS=folder
+	$(if $(and $(ASSIGNMENT),$(SUBMISSIONS)),,$(error Use: make grade ASSIGNMENT=3 SUBMISSIONS=folder))
+	$(BIN)/python -m tools.assignments --masters "$(MASTERS)" grade "$(ASSIGNMENT)" "$(SUBMISSIONS)" \
+		$(if $(CSV),--csv "$(CSV)") $(if $(SEED),--seed "$(SEED)") $(if $(LIMIT),--limit "$(LIMIT)")
+
+# The editable install cannot be a constraint, so its line is left out.
+instructor-pins: $(READY)  ## Pin requirements-instructor.in, in agreement with requirements.txt
+	grep -v '^-e' requirements.txt > .venv/constraints.txt
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
+		--custom-compile-command "make instructor-pins" -c .venv/constraints.txt \
+		requirements-instructor.in -o requirements-instructor.txt
+
+$(INSTRUCTOR_READY): $(READY) requirements-instructor.txt
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -r requirements-instructor.txt
+	touch $@
