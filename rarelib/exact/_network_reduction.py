@@ -19,7 +19,7 @@ from rarelib.core._types import Floats
 from rarelib.models._networks.graph import Graph
 
 TOLERANCE = 3e-4
-MAX_POINTS = 2**17
+MAX_POINTS = 2**15
 
 
 class Merge(NamedTuple):

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from rarelib.core._types import Floats
 from rarelib.exact._network_chain import chain_tail
 from rarelib.exact._network_reduction import reduce_network, reduced_tail
-from rarelib.core._types import Floats
 from rarelib.models._networks.network import Network, check_question
 
 __all__ = ["longest_path_tail", "shortest_path_tail"]
@@ -92,7 +92,9 @@ def _bridge_tail(laws: list[Any], threshold: float) -> float:
         meeting = np.subtract.outer(crossing_ends, last_kinks[len(grid) :]).ravel()
     first_kinks = np.r_[grid, meeting[~np.isnan(meeting)], threshold - np.array(upper.support())]
     total = 0.0
-    for x, weight in zip(*_quadrature(first, first_kinks, threshold - upper.support()[1])):
+    for x, weight in zip(
+        *_quadrature(first, first_kinks, threshold - upper.support()[1]), strict=True
+    ):
         kinks = np.r_[last_kinks, crossing_ends - x]
         y, weights = _quadrature(last, kinks, threshold - lower.support()[1])
         both_long = lower.sf(threshold - y) * crossing.sf(threshold - x - y)

@@ -12,29 +12,21 @@ the score. The cells therefore affect the variance, and never the mean.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._run import Run
 from rarelib.core._types import Floats
-from rarelib.methods._levels import Score
 from rarelib.methods._normal_scores import FULL_REACH, NormalScores
-from rarelib.models._networks.network import Network
 
 WIDTH = 1 / 8
 # Shorter arcs only make the event less likely, so leaving out lower scores costs 1e-12 an arc.
 _LOWEST_SCORE = -7.0
 _ROUNDING = 1e-11
-_SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
+SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
 _LOG_SHORT_ENOUGH = math.log(1e-15)
-
-# Tabulating a thousand quantile functions takes longer than the run, so a network keeps them.
-_TABLES: WeakKeyDictionary[Network, dict[float, NormalScores]] = WeakKeyDictionary()
 
 
 class Draws(NamedTuple):
@@ -83,6 +75,10 @@ class Cells:
         """Return each arc's mean capped length, divided by its ordinary one."""
         usual = self.means(self.tilted(np.zeros(len(mass))))
         return np.divide(self.means(mass), usual, out=np.ones_like(usual), where=usual > 0)
+
+    def too_short_for(self, log_value: float) -> bool:
+        """Whether the scores beyond the last cell could matter, and longer tables exist."""
+        return bool(self.scores[-1] < SHORT_REACH and log_value < _LOG_SHORT_ENOUGH)
 
     def doubts(self, mass: Floats, trusted: bool) -> list[str]:
         """Warn of a failed pilot run, and of an event beyond the tabulated quantiles."""
@@ -135,46 +131,6 @@ class Proposal:
         first_unseen = self.cells.first_unseen(arc, age)
         tail_ratio = self._log_tail_ratio[arc].take(first_unseen, mode="clip")
         return np.where(draws.cell >= first_unseen, tail_ratio, draws.log_ratio)
-
-
-class Audited(Protocol):
-    @property
-    def log_value(self) -> float: ...
-
-
-T = TypeVar("T", bound=Audited)
-
-
-def on_enough_cells(
-    run: Run, network: Network, score: Score, threshold: float, tune: Callable[[Cells], T]
-) -> T:
-    """Tune a sampler on short tables, and again on long ones if the event is too rare for them."""
-    cells = _cells_of(network, threshold, _SHORT_REACH)
-    if score(cells.lower[:, -1]) > threshold:
-        tuned = tune(cells)
-        if tuned.log_value > _LOG_SHORT_ENOUGH or run.out_of_time:
-            return tuned
-    return tune(_cells_of(network, threshold, FULL_REACH))
-
-
-def _cells_of(network: Network, threshold: float, reach: float) -> Cells:
-    tables = _TABLES.setdefault(network, {})
-    if reach not in tables:
-        tables[reach] = NormalScores(network.laws, reach)
-    return Cells(tables[reach], reach, threshold)
-
-
-def batch_size(arcs: int) -> int:
-    """Return how many samples to draw at once: few NumPy calls, yet little memory."""
-    return int(np.clip(2**21 // arcs, 512, 8192))
-
-
-def log_moments(log_terms: Floats) -> tuple[float, float]:
-    """Return the log of the terms' mean, and their relative variance."""
-    if log_terms.max() == -np.inf:
-        return -math.inf, math.inf
-    terms = np.exp(log_terms - log_terms.max())
-    return math.log(terms.mean()) + log_terms.max(), float(terms.var() / terms.mean() ** 2)
 
 
 def sums_from(table: Floats) -> Floats:

@@ -24,9 +24,10 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats
-from rarelib.models._networks.cells import Cells, Proposal, batch_size, log_moments, on_enough_cells
+from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.graph import Graph, spread
 from rarelib.models._networks.network import Network
+from rarelib.models._networks.sampling import Terms, batch_size, log_moments, on_enough_cells
 
 _UNTILTED = 0.1  # this share of the samples stretches no path, so no weight exceeds about 10
 _PILOT = 4096
@@ -131,7 +132,7 @@ def critical_path_tail(run: Run, tuned: Tuned) -> Estimate:
 
 
 def _simulate(mixture: PathMixture, rng: np.random.Generator, size: int) -> Tally:
-    return Tally.of_logs(mixture.log_terms(rng, size))
+    return Terms.of_logs(mixture.log_terms(rng, size))
 
 
 def _tune_on(run: Run, graph: Graph, cells: Cells) -> Tuned:

@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from rarelib.core._types import Floats, Ints, Law
 from rarelib.models._networks.cells import Draws, Proposal
@@ -61,10 +62,10 @@ class Fire:
     proposal: Proposal
     stages: Sequence[Stage]
 
-    def burn(self, rng: np.random.Generator, size: int) -> Burn:
-        """Draw ``size`` terms whose average is unbiased for the probability."""
+    def burn(self, rng: np.random.Generator, size: int, repeats: int = 1) -> Burn:
+        """Draw ``size`` terms, as equal repeats side by side; each repeat's mean is unbiased."""
         graph, threshold = self.graph, self.proposal.cells.threshold
-        draws, log_terms, unevenness = self._steer(rng, size)
+        draws, log_terms, unevenness = self._steer(rng, size, repeats)
         inner = graph.links[: -len(self.exits)]
         self._draw_missing(draws, inner, rng, size)
         distance = np.full((graph.size, size), np.inf)
@@ -77,7 +78,9 @@ class Fire:
                 log_terms += np.log(self.exits[arc].sf(threshold - distance[tail]))
         return Burn(log_terms, draws, _ages(inner, distance, deadline), unevenness)
 
-    def _steer(self, rng: np.random.Generator, size: int) -> tuple[dict[int, Draws], Floats, float]:
+    def _steer(
+        self, rng: np.random.Generator, size: int, repeats: int
+    ) -> tuple[dict[int, Draws], Floats, float]:
         """Draw the blocks, resampling; the log weights returned undo the selection."""
         draws: dict[int, Draws] = {}
         retired: list[tuple[dict[int, Draws], NDArray[np.intp]]] = []
@@ -92,13 +95,13 @@ class Fire:
             self._provisional_deadlines(stage, distance, deadline)
             log_ratio += self._log_ratio(stage.behind, draws, distance, deadline)
             promise = log_undo + log_ratio + stage.outflow @ deadline[stage.frontier]
-            weights = np.exp(promise - promise.max())
-            spread_of_weights = float(weights.var() / weights.mean() ** 2)
+            weights = special.softmax(promise.reshape(repeats, -1), axis=1) * (size / repeats)
+            spread_of_weights = float(weights.var())
             if spread_of_weights < _EVEN_ENOUGH:
                 continue
             unevenness += spread_of_weights
             parents = resample(weights, rng)
-            log_undo = log_undo[parents] + np.log(weights.mean() / weights[parents])
+            log_undo = log_undo[parents] - np.log(weights.take(parents))
             log_ratio = log_ratio[parents]
             live = np.union1d(stage.nodes, stage.frontier)
             distance[live] = distance[live].take(parents, axis=1)
@@ -183,7 +186,12 @@ def plan_stages(graph: Graph, fit: Fit) -> list[Stage]:
 
 
 def resample(weights: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Choose parents systematically: each has, on average, its weight's share of the children."""
-    total = np.cumsum(weights)
-    marks = (np.arange(weights.size) + rng.random()) * (total[-1] / weights.size)
-    return np.minimum(total.searchsorted(marks, side="right"), total.argmax())
+    """Choose parents systematically within each row of weights, as indices of the flat array.
+
+    On average each parent has its weight's share of the row's children.
+    """
+    rows, count = weights.shape
+    shares = np.cumsum(weights, axis=1)
+    shares /= shares[:, -1:]
+    children_so_far = np.ceil(count * shares - rng.random((rows, 1))).astype(np.intp)
+    return np.arange(weights.size).repeat(np.diff(children_so_far, axis=1, prepend=0).ravel())

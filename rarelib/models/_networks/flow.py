@@ -21,24 +21,18 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Repeats, Tally
 from rarelib.core._types import Floats
-from rarelib.models._networks.cells import (
-    Cells,
-    Proposal,
-    batch_size,
-    log_moments,
-    on_enough_cells,
-    sums_from,
-)
+from rarelib.models._networks.cells import Cells, Proposal, sums_from
 from rarelib.models._networks.fire import Fire, plan_stages
 from rarelib.models._networks.fitting import Fit, fit_flow
 from rarelib.models._networks.network import Network
+from rarelib.models._networks.sampling import Terms, batch_size, log_moments, on_enough_cells
 
 _WORST_VARIANCE = 500.0  # of one term, relative; a pilot run cannot vouch for more
+_WORST_WITH_REPEATS = 2000.0  # the spread of the repeats is a second audit
 _PILOT_ROUNDS, _LARGEST_PILOT = 8, 2**14
 _PILOT_WORTH, _FITTING_WORTH = 250, 150  # effective sample sizes
 _PRIOR_EVENTS, _BANDWIDTH = 10.0, 0.5
-_SURE_WORTH = 200
-_FEWEST_REPEATS, _DEFAULT_REPEATS = 20, 30
+_FEWEST_REPEATS, _DEFAULT_REPEATS = 20, 40
 _LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
 
 
@@ -53,7 +47,8 @@ class Tuned:
 
     @property
     def trusted(self) -> bool:
-        return self.fit.reached and self.variance <= _WORST_VARIANCE
+        limit = _WORST_WITH_REPEATS if self.fire.stages else _WORST_VARIANCE
+        return self.fit.reached and self.variance <= limit
 
     @property
     def details(self) -> dict[str, Any]:
@@ -70,48 +65,47 @@ def tune(run: Run, network: Network, threshold: float) -> Tuned:
 def flow_tail(run: Run, tuned: Tuned) -> Estimate:
     """Run a tuned sampler."""
     fire, arcs = tuned.fire, len(tuned.fit.mass)
-    if fire.stages:
-        size = _repeat_size(tuned.variance, arcs, run.n)
-        simulate, plan = _repeat, {"default_n": _DEFAULT_REPEATS * size}
-        plan |= {"chunk_size": size, "whole_chunks": _FEWEST_REPEATS}
-    else:
-        wanted = int(np.clip(2500 * tuned.variance, 50_000, 500_000))
-        simulate, plan = _independent, {"default_n": wanted, "chunk_size": batch_size(arcs)}
-        plan |= {"first_chunk": 2048}
-    return run.estimate(
-        partial(simulate, fire),
+    estimate = partial(
+        run.estimate,
         method="flow",
         details=tuned.details,
         warnings=fire.proposal.cells.doubts(tuned.fit.mass, tuned.trusted),
         bounds=PROBABILITY,
-        **plan,
+    )
+    if not fire.stages:
+        return estimate(
+            partial(_independent, fire),
+            chunk_size=batch_size(arcs),
+            first_chunk=min(2048, batch_size(arcs)),
+            default_n=int(np.clip(2500 * tuned.variance, 50_000, 500_000)),
+        )
+    size = _repeat_size(tuned.variance, arcs, run.n)
+    together = next(k for k in (10, 5, 2, 1) if k == 1 or k * size <= 2 * batch_size(arcs))
+    return estimate(
+        partial(_repeats, fire, together),
+        chunk_size=together * size,
+        whole_chunks=_FEWEST_REPEATS // together,
+        default_n=_DEFAULT_REPEATS * size,
     )
 
 
-class _Terms(Tally):
-    """Products of many mild factors, whose largest values mimic a Pareto tail that they lack."""
-
-    def stopping_error(self) -> float:
-        return super().stopping_error() if self.effective_size > _SURE_WORTH else math.inf
-
-    def estimate(self) -> Estimate:
-        estimate = super().estimate()
-        return replace(estimate, warnings=()) if self.effective_size > _SURE_WORTH else estimate
+def _independent(fire: Fire, rng: np.random.Generator, size: int) -> Terms:
+    return Terms.of_logs(fire.burn(rng, size).log_terms)
 
 
-def _independent(fire: Fire, rng: np.random.Generator, size: int) -> Tally | Repeats:
-    return _Terms.of_logs(fire.burn(rng, size).log_terms)
-
-
-def _repeat(fire: Fire, rng: np.random.Generator, size: int) -> Tally | Repeats:
-    log_mean = special.logsumexp(fire.burn(rng, size).log_terms) - math.log(size)
-    return Repeats(Tally.of_logs(np.array([log_mean])), size, fewest=_FEWEST_REPEATS)
+def _repeats(fire: Fire, repeats: int, rng: np.random.Generator, size: int) -> Repeats:
+    log_terms = fire.burn(rng, size, repeats).log_terms.reshape(repeats, -1)
+    log_means = special.logsumexp(log_terms, axis=1, b=repeats / size)
+    return Repeats(Tally.of_logs(log_means), size, fewest=_FEWEST_REPEATS)
 
 
 def _repeat_size(variance: float, arcs: int, n: int | None) -> int:
     """Enough samples that a repeat is nearly normal, if ``n`` and the memory allow."""
-    size = np.clip(20 * variance, 1024, max(_LARGEST_BATCH // arcs, 512))
-    return int(size if n is None else np.ceil(max(n / max(n // size, _FEWEST_REPEATS), 256)))
+    size = np.clip(12 * variance, 256, max(_LARGEST_BATCH // arcs, 512))
+    if n is None:
+        return int(size)
+    repeats = _FEWEST_REPEATS * max(n // (_FEWEST_REPEATS * size), 1)
+    return max(math.ceil(n / repeats), 128)
 
 
 def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
@@ -125,18 +119,21 @@ def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
         # Shared ancestors about double the variance that the resampling steps display.
         return Tuned(fire, fit, log_value, 2 * (variance + burn.unevenness))
     size, largest = 2048, min(_LARGEST_PILOT, 2 * _LARGEST_BATCH // len(fit.mass))
+    variances = []
     for _ in range(_PILOT_ROUNDS):
         log_terms, places = _pilot(run, fire, size)
         log_value, variance = log_moments(log_terms)
-        if not math.isfinite(variance):
+        variances.append(variance)
+        if not math.isfinite(variance) or cells.too_short_for(log_value):
             break
         mass = _refit(fire.proposal, places, _tempered(log_terms))
         fire = replace(fire, proposal=Proposal(cells, mass))
         worth = size / (1 + variance)
         if worth > _PILOT_WORTH or run.out_of_time:
-            break
+            return Tuned(fire, fit, log_value, variance)
         size = int(min(1.5 * _PILOT_WORTH * size / worth, 2 * size, largest))
-    return Tuned(fire, fit, log_value, variance)
+    # Degenerate weights look even now and then, so one good round does not clear them.
+    return Tuned(fire, fit, log_value, max(variances[-3:]))
 
 
 def _pilot(run: Run, fire: Fire, size: int) -> tuple[Floats, dict[int, NDArray[np.int16]]]:

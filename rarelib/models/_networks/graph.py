@@ -46,7 +46,11 @@ class Graph:
     """
 
     links: tuple[Link, ...]
-    size: int
+    nodes: tuple[int, ...]  # the number that each node has in the network
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
 
     @cached_property
     def backward(self) -> list[Link]:
@@ -167,4 +171,4 @@ def build_graph(links: Sequence[Link], size: int, source: int, target: int) -> G
     number = {node: place for place, node in enumerate(order)}
     renumbered = (Link(number[tail], number[head], arc) for tail, head, arc in links)
     in_order = sorted(renumbered, key=lambda k: (max(k.tail, k.head), k.tail > k.head))
-    return Graph(tuple(in_order), len(order))
+    return Graph(tuple(in_order), tuple(order))

@@ -183,13 +183,17 @@ class Network:
         )
 
 
-def check_question(network: Network, threshold: float, *, longest: bool = False) -> float:
-    """Check the two arguments that every path tail takes, and return the threshold."""
+def check_network(network: Network) -> None:
     if not isinstance(network, Network):
         raise TypeError(
             f"network must be a Network, not {type(network).__name__}; build one with "
             "Network(arcs, source, target), Network.from_networkx or read_network."
         )
+
+
+def check_question(network: Network, threshold: float, *, longest: bool = False) -> float:
+    """Check the two arguments that every path tail takes, and return the threshold."""
+    check_network(network)
     if longest:
         _require_acyclic(network)
     return check.number("threshold", threshold, allow_infinite=True)

@@ -1,0 +1,121 @@
+"""Shortest-path tails against the cost of normal draws, and against OpenTURNS on the bridge."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import rarelib as rl
+from benchmarks.measure import Ratio, peak_bytes, seconds_a_normal, timed
+
+_BUDGETS = {"medium": 2.0, "large": 5.0}  # in 10⁹ normals
+_SEEDS = 30
+_SAMPLES = 200_000  # the size of the paper's final sample, for every contestant
+_BRIDGE_THRESHOLD = 2.0
+
+
+def measure() -> list[Ratio]:
+    return [*_reference_rows(), *_bridge(), *_growth()]
+
+
+def _read(file: str, target: int) -> rl.Network:
+    return rl.read_network(rl.data_path(f"networks/{file}"), 1, target)
+
+
+def _reference_rows() -> list[Ratio]:
+    unit, ratios = 1e9 * seconds_a_normal(), []
+    for row in pd.read_csv(rl.data_path("networks/exact.csv")).itertuples():
+        if budget := _BUDGETS.get(row.file.split("_")[0]):
+            # A network read afresh has no quantile tables yet, so building them is timed too.
+            network = _read(row.file, row.target)
+            solve = partial(rl.shortest_path_tail, network, row.threshold, rel_error=0.05, rng=1)
+            seconds, estimate = timed(solve)
+            if estimate.warnings or abs(estimate.value - row.exact) > 4 * estimate.std_error:
+                seconds = math.inf
+            what = f"{row.file} at {row.threshold:g}: time to 5% ÷ time to draw 10⁹ normals"
+            ratios.append(Ratio(what, seconds / unit, at_most=budget))
+    return ratios
+
+
+def _work(estimate: Callable[[int], float], exact: float) -> float:
+    """Return (relative error)² times the CPU time of a run, from the spread over seeds."""
+    seconds, values = timed(lambda: [estimate(seed) for seed in range(_SEEDS)])
+    return float(np.var(values, ddof=1)) / exact**2 * seconds / _SEEDS
+
+
+def _bridge() -> list[Ratio]:
+    what = "Exponential bridge: error² × time, OpenTURNS' best ÷ auto"
+    try:
+        import openturns as ot
+    except ImportError:
+        return [Ratio(what, math.nan, at_least=200)]
+    bridge = _read("bridge_exponential.csv", 4)
+    exact = rl.exact.shortest_path_tail(bridge, _BRIDGE_THRESHOLD)
+
+    def ours(seed: int) -> float:
+        fresh = rl.Network(bridge.arcs, 1, 4)
+        return rl.shortest_path_tail(fresh, _BRIDGE_THRESHOLD, n=_SAMPLES, rng=seed).value
+
+    ot.TBB.Disable()
+    ot.Log.Show(ot.Log.NONE)
+    rates = [1 / law.mean() for law in bridge.laws]
+    own = _work(ours, exact)
+    peers = {
+        name: _work(partial(_openturns, ot, build, rates), exact) / own
+        for name, build in _OPENTURNS.items()
+    }
+    each = [Ratio(f"Exponential bridge: the same, {name}", ratio) for name, ratio in peers.items()]
+    return [Ratio(what, min(peers.values()), at_least=200), *each]
+
+
+def _physical_cross_entropy(ot: Any, event: Any, rates: list[float]) -> Any:
+    proposal = ot.JointDistribution([ot.Exponential(rate) for rate in rates])
+    rate_places = list(range(0, 2 * len(rates), 2))  # each law has a rate and a location
+    bounds = ot.Interval([0.05] * len(rates), [50.0] * len(rates))
+    return ot.PhysicalSpaceCrossEntropyImportanceSampling(
+        event, proposal, rate_places, rates, bounds, 0.1
+    )
+
+
+# For each of OpenTURNS' algorithms: how to build it, and its samples a level.
+_OPENTURNS: dict[str, tuple[Callable[..., Any], int]] = {
+    "cross-entropy in physical space": (_physical_cross_entropy, 5000),
+    "cross-entropy in standard space": (
+        lambda ot, event, _: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1),
+        _SAMPLES // 5,
+    ),
+    "subset sampling": (lambda ot, event, _: ot.SubsetSampling(event), _SAMPLES // 5),
+}
+
+
+def _openturns(
+    ot: Any, algorithm: tuple[Callable[..., Any], int], rates: list[float], seed: int
+) -> float:
+    """Run one algorithm, with the model compiled by OpenTURNS and evaluated in blocks."""
+    build, samples = algorithm
+    ot.RandomGenerator.SetSeed(seed)
+    inputs = ot.RandomVector(ot.JointDistribution([ot.Exponential(rate) for rate in rates]))
+    model = ot.SymbolicFunction(list("abcde"), ["min(a + d, b + e, a + c + e)"])
+    event = ot.ThresholdEvent(
+        ot.CompositeRandomVector(model, inputs), ot.Greater(), _BRIDGE_THRESHOLD
+    )
+    solver = build(ot, event, rates)
+    solver.setBlockSize(1000)
+    solver.setMaximumOuterSampling(samples // 1000)
+    solver.run()
+    return float(solver.getResult().getProbabilityEstimate())
+
+
+def _growth() -> list[Ratio]:
+    """Ten copies of the large network in series, against one, at an equal number of draws."""
+    one = _read("large_exponential.csv", 500)
+    arcs = [(t + 499 * k, h + 499 * k, law) for k in range(10) for t, h, law, _ in one.arcs]
+    small = partial(rl.shortest_path_tail, one, 160, n=20_000, rng=1)
+    large = partial(rl.shortest_path_tail, rl.Network(arcs, 1, 4991), 1310, n=20_000, rng=1)
+    return [
+        Ratio("10,000 arcs ÷ 1,000 arcs: time for 20,000 draws", timed(large)[0] / timed(small)[0]),
+        Ratio("10,000 arcs ÷ 1,000 arcs: peak memory", peak_bytes(large) / peak_bytes(small)),
+    ]
