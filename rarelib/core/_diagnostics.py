@@ -65,7 +65,7 @@ def fit_tail(largest: Floats, hits: int) -> float:
         return math.nan
     tail = np.sort(largest)[-length - 1 :]
     resolution = 1e-11 * tail
-    if np.count_nonzero(np.diff(tail) > resolution[1:]) < length / 2:
+    if np.count_nonzero(np.diff(tail) > resolution[1:]) < min(length / 2, _SHORTEST_TAIL):
         return math.nan
     excess = tail[1:] - tail[0]
     excess = excess[excess > resolution[0]] / excess[-1]

@@ -97,7 +97,7 @@ class Estimate:
             return f"{value} ± {_from_log(self.log_value + math.log(self.rel_error), 2)}"
         if self.n == 0:
             return f"{self.value:.{digits}g}"
-        return f"{self.value:.{digits}g} ± {self.std_error:.2g}"
+        return f"{_rounded(self.value, digits)} ± {_rounded(self.std_error, 2)}"
 
     def _provenance(self) -> str:
         if self.n == 0:
@@ -141,6 +141,13 @@ def _scaled(value: float, log_scale: float) -> float:
         return value * math.exp(log_scale) if value else 0.0
     log_size = math.log(abs(value)) + log_scale
     return math.copysign(math.exp(log_size) if log_size < _LOG_LARGEST else math.inf, value)
+
+
+def _rounded(value: float, digits: int) -> str:
+    """Keep trailing zeros, which are significant here, and write money-sized numbers out."""
+    if value == 0 or 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{float(f'{value:.{digits}g}'):.0f}"
+    return f"{value:#.{digits}g}".rstrip(".")
 
 
 def _from_log(log_value: float, digits: int) -> str:

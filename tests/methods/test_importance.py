@@ -98,3 +98,9 @@ def test_tilting_the_wrong_way_warns():
 def test_bad_input(arguments, options, named):
     with pytest.raises((TypeError, ValueError), match=named):
         rl.importance_sampling(*arguments, **options)
+
+
+def test_a_heavy_tail_of_tied_weights_warns():
+    target, proposal = stats.geom(1e-12), stats.geom(0.04)
+    estimate = rl.importance_sampling(lambda x: x <= 1000, target, proposal, rng=1)
+    assert estimate.details["pareto_index"] > 0.7 and estimate.warnings
