@@ -23,8 +23,8 @@ def observed_risk(losses: Floats, level: float, shortfall: bool) -> Estimate:
     warnings = []
     if min(n - rank, n if shortfall else rank) < diagnostics.FEWEST_HITS:
         warnings = [
-            f"Of the {n:,} observed losses only {min(n - rank, rank - 1)} lie beyond the "
-            f"{level:g} quantile, too few to pin it down; fit a law to the tail instead."
+            f"Too few of the {n:,} observed losses ({min(n - rank, rank - 1)}) lie beyond the "
+            f"{level:g} quantile to pin it down; fit a law to the tail instead."
         ]
     if shortfall:
         excess = Tally.of(np.maximum(ordered - quantile, 0) / (1 - level))
@@ -33,8 +33,8 @@ def observed_risk(losses: Floats, level: float, shortfall: bool) -> Estimate:
         warnings = warnings or _skew_warnings(ordered[rank:] - quantile, bool(mean.warnings))
     else:
         interval = partial(_order_interval, ordered, level)
-        low, high = np.clip(interval(0.95), ordered[0], ordered[-1])
-        error = (high - low) / (2 * stats.norm.ppf(0.975)) if n > 1 else math.inf
+        low, high = interval(0.95)
+        error = (high - low) / (2 * stats.norm.ppf(0.975))
         estimate = from_scaled(quantile, error, n=n, _interval=interval)
     return estimate._noting(*warnings, value_at_risk=quantile)
 
@@ -44,7 +44,7 @@ def _order_interval(ordered: Floats, level: float, confidence: float) -> tuple[f
     below = stats.binom(ordered.size, level)
     low, high = below.ppf((1 - confidence) / 2), below.ppf((1 + confidence) / 2) + 1
     return (
-        float(ordered[int(low) - 1]) if low >= 1 else -math.inf,
+        float(ordered[int(low) - 1]) if low >= 1 else 0.0,
         float(ordered[int(high) - 1]) if high <= ordered.size else math.inf,
     )
 
