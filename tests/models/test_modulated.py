@@ -68,7 +68,7 @@ def test_every_method_is_unbiased(method, level, start):
         pytest.param(([[-1e-7, 1e-7], [1e-9, -1e-9]], [2, 0.1]), 5, 0, id="nearly certain"),
         pytest.param(
             (
-                with_diagonal([[0, 1, 0, 0], [0, 0, 5, 1e-12], [0, 5, 0, 0], [0.01, 0, 0, 0]]),
+                with_diagonal([[0, 1, 0, 0], [0, 0, 1, 1e-9], [0, 1, 0, 0], [0.5, 0, 0, 0]]),
                 [0, 0, 1.2, 3],
             ),
             25,
@@ -192,6 +192,13 @@ def test_certain_and_impossible(intensities, level, drain_rate, value):
         ({"intensities": [1, 2, 3]}, "intensities must hold one number for each"),
         ({"level": math.nan}, "level"),
         ({"level": 1e9}, "steps, beyond the limit"),
+        (
+            {
+                "generator": with_diagonal([[0, 9, 1e-12], [9, 0, 0], [1e-6, 0, 0]]),
+                "intensities": [0, 1, 9],
+            },
+            "steps, beyond the limit",
+        ),
         ({"level": 1e13}, "level.*limit"),
         ({"drain_rate": 0}, "drain_rate"),
         ({"drain_rate": 2 + 1e-9}, "too close to drain_rate"),

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
@@ -23,7 +22,8 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
-from rarelib.models._modulated.arrivals import ModulatedArrivals, stationary_law
+from rarelib.models._modulated.arrivals import ModulatedArrivals
+from rarelib.models._modulated.cost import path_steps, plan
 from rarelib.models._modulated.mixture import Mixture
 from rarelib.models._modulated.paths import Process, follow
 from rarelib.models._modulated.tilts import Tilt, calmer_tilts, conjugate_tilt
@@ -31,7 +31,6 @@ from rarelib.models._walks import ABANDON_FACTOR
 
 __all__ = ["mmpp_crossing"]
 
-MOST_STEPS_A_PATH = 200_000
 MAX_LEVEL = 1e12  # beyond it a double no longer holds the overshoot
 
 
@@ -110,7 +109,7 @@ def mmpp_crossing(
 
 def _mixture(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
     tilts = [whole, *calmer_tilts(whole, level)]
-    steps = max(_steps(tilt.generator, tilt.intensities, level, tilt.decay_rate) for tilt in tilts)
+    steps = max(_tilted_steps(tilt, level) for tilt in tilts)
     mixture = Mixture.of(tilts, level, patience=100 + 4 * steps)
     details["mixture"] = tuple(
         {"states": np.sort(tilt.states), "decay_rate": tilt.decay_rate, "share": float(share)}
@@ -121,7 +120,7 @@ def _mixture(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Es
         method="mixture",
         details=details,
         bounds=PROBABILITY,
-        **_plan(steps * (1 + len(tilts) / 2)),
+        **plan(steps * (1 + len(tilts) / 2)),
     )
 
 
@@ -155,9 +154,7 @@ def _weights_are_even(whole: Tilt) -> bool:
 
 
 def _siegmund(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
-    process = Process.of(
-        [whole.generator], whole.intensities, special.softmax(whole.log_start_weights)
-    )
+    process = Process.of([whole.generator], whole.intensities, whole.start)
     uneven = (
         "The weight depends strongly on the state at the crossing, and the conjugate process may "
         'never have crossed in a calm one, so the estimate may be too small; use method="mixture".'
@@ -174,7 +171,7 @@ def _siegmund(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> E
         details=details,
         warnings=[] if _weights_are_even(whole) else [uneven],
         bounds=PROBABILITY,
-        **_plan(_steps(whole.generator, whole.intensities, level, whole.decay_rate)),
+        **plan(_tilted_steps(whole, level)),
     )
 
 
@@ -196,13 +193,14 @@ def _crude(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Esti
     # From any state, a rise of x has a chance of at most exp(−γx) max h / min h.
     depth = -(math.log(ABANDON_FACTOR) + whole.log_eigenvector.min()) / decay_rate
     process = Process.of([arrivals.generator], arrivals.intensities, arrivals.start)
+    steps = path_steps(arrivals.generator, arrivals.intensities, arrivals.start, depth, decay_rate)
     bias_bound = ABANDON_FACTOR * math.exp(-decay_rate * level)
     return run.estimate(
         partial(_crude_chunk, process, level, level + depth),
         method="crude",
         details={**details, "floor": -depth, "bias_bound": bias_bound},
         bounds=PROBABILITY,
-        **_plan(_steps(arrivals.generator, arrivals.intensities, depth, decay_rate)),
+        **plan(steps),
     )
 
 
@@ -226,31 +224,5 @@ def _describe(whole: Tilt) -> dict[str, Any]:
     }
 
 
-def _steps(generator: Floats, intensities: Floats, distance: float, decay_rate: float) -> float:
-    """Return the typical steps of a path that has ``distance`` to travel, if within the limit."""
-    law = stationary_law(generator)
-    intensity, switching = law @ intensities, -law @ np.diag(generator)
-    speed = max(abs(float(intensity) - 1), 1e-300)
-
-    def steps(distance: float) -> float:
-        return 1 + float(switching * distance + intensity * math.log(2 + distance)) / speed
-
-    # A path that first goes the wrong way does so by about 1/γ, and a chunk waits for it.
-    typical, longest = steps(distance + 1), steps(distance + 1 + 4 / decay_rate)
-    if not longest <= MOST_STEPS_A_PATH:
-        raise ValueError(
-            f"A path could take about {longest:.2g} steps, beyond the limit of "
-            f"{MOST_STEPS_A_PATH:,}: the level is too high for a chain that switches so often, or "
-            "the mean intensity is too close to drain_rate. Try rl.exact.mmpp_crossing."
-        )
-    return typical
-
-
-def _plan(steps: float) -> dict[str, Any]:
-    # With fewer paths than this, NumPy's cost per call exceeds the work.
-    chunk_size = int(np.clip(2**21 / steps, 2**10, 2**15))
-    return {
-        "chunk_size": chunk_size,
-        "first_chunk": chunk_size // 4,
-        "default_n": int(np.clip(3e7 / steps, 2**8, 100_000)),
-    }
+def _tilted_steps(tilt: Tilt, level: float) -> float:
+    return path_steps(tilt.generator, tilt.intensities, tilt.start, level, tilt.decay_rate)

@@ -59,7 +59,7 @@ class Mixture:
         for column, tilt in enumerate(tilts):
             log_eigenvectors[tilt.states, column] = tilt.log_eigenvector
         coasting_tilts = _poisson_decay_rates(arrivals.intensities)
-        starts = map(np.multiply, shares, (special.softmax(t.log_start_weights) for t in tilts))
+        starts = [share * tilt.start for share, tilt in zip(shares, tilts, strict=True)]
         process = Process.of(
             [arrivals.generator, *(tilt.generator for tilt in tilts)],
             np.concatenate(

@@ -54,6 +54,10 @@ class Tilt:
             return np.log(self.arrivals.start[self.states]) + self.log_eigenvector
 
     @property
+    def start(self) -> Floats:
+        return special.softmax(self.log_start_weights)
+
+    @property
     def log_mean_start(self) -> float:
         return float(special.logsumexp(self.log_start_weights))
 
