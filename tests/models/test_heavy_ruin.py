@@ -112,6 +112,28 @@ def test_renewal_arrivals_that_happen_to_be_poisson():
     assert_agrees(estimate, 3.030956e-6, rel_error=0.03)
 
 
+def test_renewal_ruin_that_needs_short_waits_as_well_as_large_claims():
+    claims, model = stats.lognorm(0.3), {"premium_rate": 1.5, "n": 10_000, "horizon": 40}
+    renewal = rl.ruin_probability(claims, 25, interarrival=stats.gamma(1), rng=1, **model)
+    assert renewal.value < 1e-6
+    assert renewal.rel_error < 0.1
+    poisson = rl.ruin_probability(claims, 25, claim_rate=1, rng=2, **model)
+    # The weights are skewed here, so a warning would be fair; a wrong value would not.
+    assert abs(renewal.value - poisson.value) < 4 * math.hypot(renewal.std_error, poisson.std_error)
+
+
+def test_evenly_spaced_claims_stop_at_the_horizon():
+    estimate = rl.ruin_probability(
+        stats.lomax(2), 50, premium_rate=0, interarrival=[1.0], horizon=3.9, n=5000, rng=1
+    )
+    assert_agrees(estimate, rl.exact.sum_tail(stats.lomax(2), 3, 50), rel_error=0.02)
+
+
+def test_a_climb_too_slow_to_follow_is_declared():
+    step = stats.lognorm(0.5, loc=-math.exp(0.125) - 5e-4)
+    assert "too few for a drift" in rl.level_crossing(step, 1000, n=2, rng=1).warnings[-1]
+
+
 def test_a_heavy_tailed_walk():
     # Steps of X - 3 go down by at most 2, so the chance of crossing solves a banded system.
     step, depth = stats.zipf(4, loc=-3), np.arange(2000)

@@ -23,14 +23,14 @@ from rarelib.core import _laws as laws
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
-from rarelib.core._tilting import TiltFamily, saddlepoint
-from rarelib.core._types import Floats, Law, Sampler
+from rarelib.core._types import Floats, Law
 from rarelib.models._compound.counts import Counts
 from rarelib.models._sums.kernel import TERMS_PER_BATCH
 from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.quadrature import log_integrals_beyond
 from rarelib.models._sums.running import BoundedTally, chunk_plan
 from rarelib.models._sums.tails import Tail, as_tail
+from rarelib.models._sums.waits import TiltedWaits, Waits
 
 LONGEST_PATH = 2**18
 _LOG_NEGLIGIBLE = math.log(1e-6)
@@ -41,57 +41,55 @@ _TERM_COST = 3  # of one claim here, in terms of a plain sum
 class Walk:
     """Does the sum of the `jumps`, less a premium, exceed `level` by the `horizon`?
 
-    With `waits`, each jump comes after a wait that earns `premium_rate`. With `poisson`, the
-    waits are standard exponential. With neither, this is a plain random walk.
+    With renewal `waits`, each jump comes after a wait that earns `premium_rate`. With
+    `poisson`, the waits are standard exponential. With neither, this is a plain random walk.
     """
 
     jumps: Law
     level: float
     premium_rate: float = 0.0
     horizon: float = math.inf
-    waits: TiltFamily | None = None
+    waits: Waits | None = None
     poisson: bool = False
-
-    @property
-    def mean_wait(self) -> float:
-        return laws.mean(self.waits.law) if self.waits else 1.0
 
 
 class _Block(NamedTuple):
     start: float
     end: float
     proposal: MixtureProposal
+    waits: TiltedWaits | None
     log_size: float  # a rough guess at the chance of passage in this block
-    tilt: float  # the proposal's mean tilt
+    haste: float  # how fast, per step, the proposal becomes wrong for a longer block
 
 
 def estimate_passage(run: Run, walk: Walk) -> Estimate:
     """Estimate the chance of passage. Over an unlimited horizon the drift must be negative."""
-    premium = walk.premium_rate * walk.mean_wait if walk.premium_rate else 0.0
+    mean_wait = walk.waits.mean if walk.waits else 1.0
+    premium, length = walk.premium_rate * mean_wait, walk.horizon / mean_wait
     descent = premium - laws.mean(walk.jumps)
-    length = walk.horizon / walk.mean_wait
-    if not (math.isfinite(premium) and (0 < descent < math.inf or length < LONGEST_PATH / 2)):
+    if not (0 < descent < math.inf or length < LONGEST_PATH / 2):
         raise ValueError(
             f"A heavy-tailed path is followed for at most {LONGEST_PATH // 2:,} steps unless it "
             "has a finite downward drift; shorten the horizon, or use laws with finite means."
         )
     descent = descent if descent > 0 else 0.0
     tail = as_tail(walk.jumps, walk.level + max(premium, descent) * min(length, LONGEST_PATH))
-    blocks = _cut_into_blocks(walk, tail, premium, descent)
+    blocks = _cut_into_blocks(run, walk, tail, premium, descent)
     log_sizes = np.array([block.log_size for block in blocks])
     chances = np.exp(log_sizes - log_sizes.max())
     chances = np.maximum(chances / chances.sum(), 1e-7)
     chances /= chances.sum()
 
-    log_rest = _log_late_passage(tail, walk.level, descent, blocks[-1].end, length)
-    waits = walk.waits.sampler(0.0) if walk.waits else None
+    log_rest = -math.inf
+    if blocks[-1].end == LONGEST_PATH:
+        log_rest = _log_late_passage(tail, walk.level, descent, LONGEST_PATH, length)
     claims_a_draw = float(chances @ [block.proposal.terms_per_draw for block in blocks])
     sizes = chunk_plan(_TERM_COST * claims_a_draw)
     estimate = run.estimate(
-        partial(_chunk, walk, waits, blocks, chances, log_rest),
+        partial(_chunk, walk, blocks, chances, log_rest),
         method="big-jump-blocks",
         details={"blocks": len(blocks), "asymptotic_part": math.exp(log_rest)},
-        warnings=_premium_warnings(walk, blocks, chances),
+        warnings=_unfinished(walk, blocks[-1], chances[-1], descent),
         bounds=PROBABILITY,
         **sizes | {"default_n": max(sizes["default_n"] // 4, 100)},
     )
@@ -104,43 +102,54 @@ def estimate_passage(run: Run, walk: Walk) -> Estimate:
     return estimate
 
 
-def _cut_into_blocks(walk: Walk, tail: Tail, premium: float, descent: float) -> list[_Block]:
+def _cut_into_blocks(
+    run: Run, walk: Walk, tail: Tail, premium: float, descent: float
+) -> list[_Block]:
     last = min(walk.horizon, LONGEST_PATH) if walk.poisson else LONGEST_PATH
+    if walk.waits and walk.horizon < last * walk.waits.shortest:
+        last = walk.horizon // walk.waits.shortest
     blocks: list[_Block] = []
-    start, width, log_total = 0.0, 4.0, -math.inf
+    start, width, log_total = 0.0, 1.0 if walk.waits else 4.0, -math.inf
     while start < last:
         end = min(start + width, last)
-        counts = Counts(end, 0) if walk.poisson else Counts(0, 0, round(end))
         aim = walk.level + premium * end - descent * (end - start) / 2
-        proposal = MixtureProposal(tail, counts, aim)
-        log_in_time = _log_chance_in_time(walk, start + 1)
-        log_size = min(proposal.log_bound, 0) + math.log(1 - start / end) + log_in_time
-        tilt = float(proposal.shares @ proposal.thetas)
-        blocks.append(_Block(start, end, proposal, log_size, tilt))
-        log_total = float(np.logaddexp(log_total, log_size))
-
-        # Passage by many small steps can take about level / descent of them, and may
-        # outweigh an early jump although the times in between hardly contribute.
-        negligible = log_size < log_total + _LOG_NEGLIGIBLE
-        if log_in_time == -math.inf or (
-            negligible and (descent * end > 3 * walk.level or log_in_time < -50)
-        ):
+        block = _block(walk, tail, start, end, aim, descent)
+        blocks.append(block)
+        log_total = float(np.logaddexp(log_total, block.log_size))
+        log_negligible = log_total + _LOG_NEGLIGIBLE
+        if walk.waits:
+            log_in_time = walk.waits.log_offset(end + 1, walk.horizon / (end + 1), np.zeros(1))
+            if log_in_time[0] < log_negligible:
+                break
+        negligible = block.log_size < log_negligible
+        if negligible and _past_slow_climb(walk, block, descent):
             break
-        # One proposal serves a block only while the walk's descent over it is small.
-        widest = 1.5 / (tilt * descent) if tilt * descent > 0 else math.inf
-        width = math.ceil(min(end, max(widest, end / (4 if negligible else 20))))
-        start = end
+        widest = 0.5 / block.haste if block.haste > 0 and not run.out_of_time else math.inf
+        start, width = end, math.ceil(min(end, max(widest, end / (4 if negligible else 30))))
     return blocks
 
 
-def _log_chance_in_time(walk: Walk, claims: float) -> float:
-    """Chernoff's bound on this many renewal claims arriving by the horizon."""
-    if walk.waits is None or claims * walk.mean_wait <= walk.horizon:
-        return 0.0
-    if claims * laws.support(walk.waits.law)[0] > walk.horizon:
-        return -math.inf
-    theta = saddlepoint(walk.waits, walk.horizon / claims) or 0.0
-    return claims * walk.waits.cumulants(theta).kappa - theta * walk.horizon
+def _block(walk: Walk, tail: Tail, start: float, end: float, aim: float, descent: float) -> _Block:
+    counts = Counts(end, 0) if walk.poisson else Counts(0, 0, round(end))
+    waits, haste = None, 0.0
+    if walk.waits:
+        pace = walk.horizon / (start + 1)
+        proposal = MixtureProposal(tail, counts, aim, partial(walk.waits.log_offset, end, pace))
+        waits = walk.waits.tilted(pace, proposal.thetas)
+        haste = 3 * float(walk.waits.centred_cumulant(walk.waits.tilt_for_pace(pace)))
+    else:
+        proposal = MixtureProposal(tail, counts, aim)
+    log_size = min(proposal.log_bound, 0) + math.log(1 - start / end)
+    haste += descent * float(proposal.shares @ proposal.thetas)
+    return _Block(start, end, proposal, waits, log_size, haste)
+
+
+def _past_slow_climb(walk: Walk, block: _Block, descent: float) -> bool:
+    """A climb by small steps takes about level / descent of them.
+
+    It may outweigh an early jump although the times in between hardly contribute.
+    """
+    return descent * block.end > 3 * walk.level
 
 
 def _log_late_passage(tail: Tail, level: float, descent: float, start: float, end: float) -> float:
@@ -152,26 +161,22 @@ def _log_late_passage(tail: Tail, level: float, descent: float, start: float, en
     return float(log_integrals_beyond(tail.log_sf, points, far)[0]) - math.log(descent)
 
 
-def _premium_warnings(walk: Walk, blocks: list[_Block], chances: Floats) -> list[str]:
-    """Renewal waits keep their own law, which is safe only while they need not be short."""
-    if walk.waits is None:
+def _unfinished(walk: Walk, last: _Block, chance: float, descent: float) -> list[str]:
+    """Warn if the longest path ends while passage by many small steps is still on the cards."""
+    if last.end < LONGEST_PATH or descent == 0:
         return []
-    strain = 0.0
-    for block, chance in zip(blocks, chances, strict=True):
-        theta = walk.premium_rate * block.tilt
-        once, twice = (walk.waits.cumulants(-k * theta).kappa for k in (1, 2))
-        strain += chance * math.exp(min(block.end * (twice - 2 * once), 50)) * (chance > 1e-4)
-    if strain < 1000:
+    log_one_jump = _log_late_passage(last.proposal.tail, walk.level, descent, last.start, last.end)
+    over = chance < 1e-4 and _past_slow_climb(walk, last, descent)
+    if over or last.log_size < log_one_jump + math.log(10):
         return []
     return [
-        "Ruin here needs a run of short waits as well as large claims, and the waits are not "
-        "tilted, so the estimate may be too small and its error bar too narrow."
+        f"Paths are followed for {LONGEST_PATH:,} steps, which is too few for a drift so close "
+        "to zero, so the estimate may be too small."
     ]
 
 
 def _chunk(
     walk: Walk,
-    waits: Sampler | None,
     blocks: list[_Block],
     chances: Floats,
     log_rest: float,
@@ -182,15 +187,13 @@ def _chunk(
     for block, chance, draws in zip(blocks, chances, rng.multinomial(size, chances), strict=True):
         batch = max(1, int(TERMS_PER_BATCH / block.proposal.terms_per_draw))
         logs += [
-            _log_passage(walk, waits, block, rng, min(batch, draws - done)) - math.log(chance)
+            _log_passage(walk, block, rng, min(batch, draws - done)) - math.log(chance)
             for done in range(0, draws, batch)
         ]
     return BoundedTally(Tally.of_logs(np.logaddexp(np.concatenate(logs), log_rest)))
 
 
-def _log_passage(
-    walk: Walk, waits: Sampler | None, block: _Block, rng: Generator, size: int
-) -> Floats:
+def _log_passage(walk: Walk, block: _Block, rng: Generator, size: int) -> Floats:
     """Logs of unbiased estimates of the chance that passage first happens in the block."""
     terms = block.proposal.draw_terms(rng, size)
     place = np.arange(terms.lengths.max() + 1)
@@ -201,7 +204,10 @@ def _log_passage(
         clock = np.sort(np.where(exists, block.end * rng.random(others.shape), block.end), axis=1)
         counted, earlier = exists, exists & (clock < block.start)
     else:
-        clock = np.cumsum(waits(rng, others.shape), axis=1) if waits else np.zeros(others.shape)
+        clock = np.zeros(others.shape)
+        if block.waits:
+            clock, log_densities = block.waits.draw(rng, terms.components, place.size)
+            terms = terms._replace(log_densities=terms.log_densities + log_densities)
         counted = clock <= walk.horizon
         earlier = counted & (place < block.start)
 

@@ -38,23 +38,40 @@ _NEGLIGIBLE_SHARE = 1e-6
 
 
 class Terms(NamedTuple):
-    """The other terms of `size` sums, laid end to end."""
+    """The other terms of `size` sums, laid end to end.
 
+    `log_densities` has shape (components, size). Its exponentials add up to 1 / weight.
+    """
+
+    components: NDArray[np.int64]
     lengths: NDArray[np.int64]
     values: Floats
     log_rarest: Floats
-    log_weight: Floats
+    log_densities: Floats
+
+    @property
+    def log_weight(self) -> Floats:
+        return -_log_sum(self.log_densities.T)
 
 
 class MixtureProposal(Proposal):
-    """The mixture over bands, aimed at `threshold`. Component 0 is the plain law."""
+    """The mixture over bands, aimed at `threshold`. Component 0 is the plain law.
 
-    def __init__(self, tail: Tail, counts: Counts, threshold: float) -> None:
+    If something independent is added to the sum, `log_offset` is its cumulant function.
+    """
+
+    def __init__(
+        self,
+        tail: Tail,
+        counts: Counts,
+        threshold: float,
+        log_offset: Callable[[Floats], Floats] = np.zeros_like,
+    ) -> None:
         self.tail, self.counts = tail, counts
         # Where terms can be negative, the largest has their shortfall to make up as well.
         shortfall = counts.mean * max(-float(tail.inverse(np.log([0.9]))[0]), 0)
         self._cells = cells = _Cells(tail, threshold + shortfall)
-        tops, thetas, log_bounds = _chernoff_bounds(cells, counts, threshold)
+        tops, thetas, log_bounds = _chernoff_bounds(cells, counts, threshold, log_offset)
         self.log_bound = float(np.logaddexp.reduce(log_bounds))
 
         shares = (1 - _PLAIN_SHARE) * np.exp(log_bounds - self.log_bound)
@@ -83,9 +100,8 @@ class MixtureProposal(Proposal):
         top_cell = by_sum(np.maximum, cell, lengths)
         log_densities = self._log_factors[:, None] + self.thetas[:, None] * rounded_total
         log_densities[top_cell > self._tops[:, None]] = -np.inf
-        log_weight = -_log_sum(log_densities.T)
         log_rarest = by_sum(np.minimum, log_u, lengths)
-        return Terms(lengths, self.tail.inverse(log_u), log_rarest, log_weight)
+        return Terms(component, lengths, self.tail.inverse(log_u), log_rarest, log_densities)
 
     def _draw_batch(self, rng: np.random.Generator, size: int) -> Summary:
         terms = self.draw_terms(rng, size)
@@ -140,7 +156,7 @@ class _Cells:
 
 
 def _chernoff_bounds(
-    cells: _Cells, counts: Counts, threshold: float
+    cells: _Cells, counts: Counts, threshold: float, log_offset: Callable[[Floats], Floats]
 ) -> tuple[NDArray[np.intp], Floats, Floats]:
     """For each band: its top cell, the best tilt, and the log of the bound B_j."""
     last = cells.size - 1
@@ -156,7 +172,7 @@ def _chernoff_bounds(
             # The first form counts a sum once for each of its terms in the band.
             with_one_in_band = in_band + counts.others_cumulant(cumulants)
             bound = np.fmin(with_one_in_band, counts.cumulant(cumulants)) - thetas * threshold
-        return np.where(np.isnan(bound), np.inf, bound)
+        return np.where(np.isnan(bound), np.inf, bound + log_offset(thetas))
 
     untilted = log_bound(np.zeros(tops.size))
     steps = np.diff(cells.centres)

@@ -13,6 +13,7 @@ from rarelib.models._sums.blocks import Walk, estimate_passage
 from rarelib.models._sums.ladder import ladder_tail
 from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.running import estimate_tail
+from rarelib.models._sums.waits import Waits
 
 # Up to this value of the Lundberg exponent times the capital, a few large observed claims
 # cause ruin, and ladder heights get there in far fewer steps than a tilted walk.
@@ -55,8 +56,8 @@ def pollaczek_khinchine(run: Run, process: RiskProcess, capital: float, horizon:
 def big_jump_blocks(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:
     claims, rate = process.claims.law, process.claim_rate
     if rate is None:
-        return estimate_passage(
-            run, Walk(claims, capital, process.premium_rate, horizon, process.waits)
-        )
-    walk = Walk(claims, capital, process.premium_rate / rate, horizon * rate, poisson=True)
+        waits = Waits(process.waits, process.premium_rate)
+        walk = Walk(claims, capital, process.premium_rate, horizon, waits)
+    else:
+        walk = Walk(claims, capital, process.premium_rate / rate, horizon * rate, poisson=True)
     return estimate_passage(run, walk)
