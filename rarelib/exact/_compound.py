@@ -120,7 +120,7 @@ def value_at_risk(loss: Law | Compound, level: float) -> float:
             middle = (below + above) // 2
             below, above = (middle, above) if surplus(middle * step) > 0 else (below, middle)
         return above * step
-    accuracy = 1e-13 if has_series(loss.claims) else 1e-7
+    accuracy = 1e-13 if has_series(loss.claims) else 1e-6
     return float(optimize.brentq(surplus, low, high, xtol=accuracy * low))
 
 

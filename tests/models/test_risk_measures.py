@@ -60,7 +60,7 @@ def test_reference_value_for_a_sum(method):
         (stats.poisson(3), 0.9999),
         (stats.bernoulli(1e-6), 1 - 1e-7),
         (stats.dlaplace(0.5), 0.999),
-        (stats.zipf(4), 0.999),
+        (stats.zipf(2.5), 0.999),
         (YEAR, 1 - 1e-15),
         (YEAR, 0.5),
         (PARETO_YEAR, 0.995),
@@ -125,6 +125,7 @@ def test_a_loss_that_is_usually_zero():
         ("value_at_risk", stats.norm(), 1e-7, "auto"),
         ("value_at_risk", stats.uniform(), 1e-7, "auto"),
         ("expected_shortfall", PARETO_YEAR, 0.9, "crude"),
+        ("expected_shortfall", stats.zipf(2.5), 0.9, "crude"),
         ("expected_shortfall", stats.lomax(1.001), 0.99, "auto"),
     ],
 )
@@ -140,6 +141,8 @@ def test_observed_losses():
     assert np.diff(stats.binom(1000, 0.95).cdf([low - 1, high - 1])) >= 0.95
     assert high - low < 32
     assert rl.expected_shortfall(list(losses), 0.95).value == pytest.approx(975.5)
+    capped = rl.expected_shortfall(np.minimum(losses, 500), 0.95)
+    assert (capped.value, capped.std_error, capped.warnings) == (500, 0, ())
     assert "rel_error" in rl.value_at_risk(losses, 0.95, rel_error=1e-4).warnings[0]
 
 

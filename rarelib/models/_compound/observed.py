@@ -26,7 +26,9 @@ def observed_risk(losses: Floats, level: float, shortfall: bool) -> Estimate:
             f"Too few of the {n:,} observed losses ({min(n - rank, rank - 1)}) lie beyond the "
             f"{level:g} quantile to pin it down; fit a law to the tail instead."
         ]
-    if shortfall:
+    if shortfall and quantile == ordered[-1] and not warnings:  # many losses share a cap
+        estimate = from_scaled(quantile, 0.0, n=n)
+    elif shortfall:
         excess = Tally.of(np.maximum(ordered - quantile, 0) / (1 - level))
         mean = excess.estimate()
         estimate = from_scaled(quantile + mean.value, mean.std_error, n=n)

@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 
 from rarelib.core import _laws as laws
+from rarelib.core._tilting.tails import log_density
 from rarelib.core._types import Law
 from rarelib.models._sums.tails import Tail, as_tail
 
@@ -28,7 +29,7 @@ def tail_of(law: Law, tail: float) -> Tail:
 
 
 def tail_power(law: Law) -> float:
-    """Return the largest power seen in the tail, or 0 if the tail is bounded or discrete."""
+    """Return the largest power seen in the tail, or 0 if the tail is bounded."""
     return max(*_powers(law), 0.0)
 
 
@@ -39,7 +40,7 @@ def has_infinite_mean(law: Law) -> bool:
     near, far = _powers(law)
     if far > max(1 - 1e-4, 0.95 * near):  # a lognormal law's power is high, but keeps falling
         return True
-    if laws.family(law) is None or not (laws.is_discrete(law) or far > 0.9):
+    if laws.family(law) is None or far < 0.9:
         return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -47,11 +48,21 @@ def has_infinite_mean(law: Law) -> bool:
 
 
 def _powers(law: Law) -> tuple[float, float]:
-    if laws.is_discrete(law) or math.isfinite(laws.support(law)[1]):
+    if math.isfinite(laws.support(law)[1]):
         return 0.0, 0.0
+    if laws.is_discrete(law):
+        return (_power_of_masses(law),) * 2
     hazards = np.array([_NEAR, _FAR])
     with np.errstate(all="ignore"):
         gaps = np.diff(tail_of(law, 1e-3).inverse(-hazards))
         near, far = np.log(gaps[:, 1] / gaps[:, 0]) / (hazards[:, 1] - hazards[:, 0])
     near = float(near) if np.isfinite(near) else math.inf if np.isinf(gaps[0]).any() else 0.0
     return near, float(far) if np.isfinite(far) else near
+
+
+def _power_of_masses(law: Law) -> float:
+    """Masses that fall like k ** -(α + 1) make a tail of index α."""
+    start = law.median()
+    near, far = log_density(law, start + math.ceil(abs(start) + 1) * np.array([1e6, 1e7]))
+    index = (near - far) / math.log(10) - 1 if far > -np.inf else math.inf
+    return 1 / max(index, 1e-9)
