@@ -72,9 +72,7 @@ def fit_mixture(
     return audited
 
 
-def mixture_sampling(
-    run: Run, score: Score, fit: AuditedMixture, threshold: float, warnings: tuple[str, ...]
-) -> Estimate:
+def mixture_sampling(run: Run, score: Score, fit: AuditedMixture, threshold: float) -> Estimate:
     """P(score(Z) > threshold) by sampling from a fitted mixture."""
     proposal, moment = fit.proposal, fit.second_moment
     components = len(proposal.shares) // 2
@@ -87,12 +85,11 @@ def mixture_sampling(
     if _confirmed(tally, moment):
         estimate = replace(estimate, warnings=())
     elif tally.n < 30 * moment and not estimate.warnings:
-        warnings += (
+        estimate = estimate._noting(
             f"The proposal serves parts of the event so poorly that {tally.n:,} draws may have "
             "missed them, and the error bar may be too narrow; use more draws or 'splitting'.",
         )
     estimate = estimate._noting(
-        *warnings,
         *cut_short,
         shares=proposal.shares[:components] + proposal.shares[components:],
         means=proposal.means[:components],

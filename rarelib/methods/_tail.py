@@ -167,7 +167,12 @@ def _mixture_or_splitting(
         )
     if fit is None or (ladder and method == "auto" and fit.second_moment > _WORST_SECOND_MOMENT):
         return splitting(run, score, space, threshold, ladder)
-    return mixture_sampling(run, in_normal_space, fit, threshold, space.doubts(fit.witnesses))
+    estimate = mixture_sampling(run, in_normal_space, fit, threshold)
+    # Splitting is the remedy for doubtful weights, unless it would break the user's budget.
+    affordable = run.n is None and (run.rel_error or 1) >= 0.01 and run.max_seconds == math.inf
+    if estimate.warnings and ladder and method == "auto" and affordable:
+        return splitting(run, score, space, threshold, ladder)
+    return estimate._noting(*space.doubts(fit.witnesses))
 
 
 def _checked_inputs(inputs: Any) -> list[Law]:

@@ -66,6 +66,13 @@ def test_auto_splits_where_no_mixture_fits():
     assert_agrees(strip, special.erf(1e-6 / 2))
 
 
+def test_auto_splits_when_the_weights_are_in_doubt(monkeypatch):
+    monkeypatch.setattr("rarelib.core._diagnostics.hit_warnings", lambda *_: ["Doubtful."])
+    monkeypatch.setattr("rarelib.methods._mixture_sampling._confirmed", lambda *_: False)
+    assert rl.tail_probability(first, [NORMAL], 4, rng=1).method == "splitting"
+    assert rl.tail_probability(first, [NORMAL], 4, n=5000, rng=1).warnings == ("Doubtful.",)
+
+
 def test_a_forced_mixture_that_fits_badly_warns():
     coins = [stats.bernoulli(0.1)] * 50
     assert rl.tail_probability(total, coins, 20, method="mixture", n=20_000, rng=1).warnings
