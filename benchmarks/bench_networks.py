@@ -113,9 +113,12 @@ def _growth() -> list[Ratio]:
     """Ten copies of the large network in series, against one, at an equal number of draws."""
     one = _read("large_exponential.csv", 500)
     arcs = [(t + 499 * k, h + 499 * k, law) for k in range(10) for t, h, law, _ in one.arcs]
-    small = partial(rl.shortest_path_tail, one, 160, n=20_000, rng=1)
-    large = partial(rl.shortest_path_tail, rl.Network(arcs, 1, 4991), 1310, n=20_000, rng=1)
+    solve = partial(rl.shortest_path_tail, method="flow", n=10_000, rng=1)
+    small, large = (
+        timed(partial(peak_bytes, partial(solve, network, threshold)))
+        for network, threshold in [(one, 160), (rl.Network(arcs, 1, 4991), 1310)]
+    )
     return [
-        Ratio("10,000 arcs ÷ 1,000 arcs: time for 20,000 draws", timed(large)[0] / timed(small)[0]),
-        Ratio("10,000 arcs ÷ 1,000 arcs: peak memory", peak_bytes(large) / peak_bytes(small)),
+        Ratio("10,000 arcs ÷ 1,000 arcs: time for 10,000 draws", large[0] / small[0]),
+        Ratio("10,000 arcs ÷ 1,000 arcs: peak memory", large[1] / small[1]),
     ]

@@ -13,7 +13,7 @@ from calibration.study import Problem
 
 _REFERENCE = pd.read_csv(rl.data_path("networks/exact.csv"))
 # The first word of a file's name: the draws in a run, and the number of runs.
-_EFFORT = {"bridge": (4000, 200), "medium": (12_000, 200), "large": (8000, 50)}
+_EFFORT = {"bridge": (4000, 200), "medium": (10_000, 200), "large": (8000, 50)}
 
 
 @cache
@@ -27,6 +27,8 @@ def _on_file(file: str, target: int, threshold: float, **options: Any) -> rl.Est
 
 def _reference(row: Any, label: str = "", **options: Any) -> Problem:
     n, seeds = _EFFORT[row.file.split("_")[0]]
+    if row.file == "medium_exponential.csv":  # its terms are cheap, and the least even
+        n *= 3
     return Problem(
         f"Network {row.file.removesuffix('.csv')}, threshold {row.threshold:g}{label}",
         partial(_on_file, row.file, row.target, row.threshold, n=n, **options),

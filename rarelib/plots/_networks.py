@@ -72,6 +72,7 @@ def network(
             color="0.45" if ratios is None else colours(strength[index]),
             linewidth=0.8 + 2.2 * strength[index],
             mutation_scale=8,
+            in_layout=False,
             shrinkA=8 * labelled,
             shrinkB=8 * labelled,
         )
@@ -81,7 +82,7 @@ def network(
     fill = ["#9CD3F2" if v in (network.source, network.target) else "white" for v in network.nodes]
     ax.scatter(x, y, s=230 if labelled else 2, c=fill, edgecolors="0.3", linewidths=0.7, zorder=3)
     for node, *place in zip(network.nodes if labelled else (), x, y, strict=False):
-        ax.text(*place, str(node), ha="center", va="center", fontsize=7, zorder=4)
+        ax.text(*place, str(node), ha="center", va="center", fontsize=7, zorder=4, in_layout=False)
     ax.margins(0.04, 0.12)
     ax.set_axis_off()
     return ax
@@ -122,7 +123,7 @@ def _layout(network: Network) -> dict[Hashable, Sequence[float]]:
             ranks = np.argsort(np.argsort(pull[members], kind="stable"))
             height[members] = ranks - ranks.mean()
     # A slow wave keeps an arc that skips a column from running through the nodes between.
-    height += 0.3 * np.sin(2.4 * column) * (len(columns) > 4)
+    height += 0.3 * np.sin(2.4 * column) * (column < column.max())
     return {node: (column[index], height[index]) for node, index in number.items()}
 
 

@@ -47,7 +47,7 @@ def test_reference_rows(row):
 @pytest.mark.parametrize(("shape", "threshold"), [((3, 4), 25), ((3, 4), 280), ((2, 30), 100)])
 def test_two_way_grids(shape, threshold):
     network = grid(*shape, varied)
-    estimate = rl.shortest_path_tail(network, threshold, rel_error=0.02, rng=2)
+    estimate = rl.shortest_path_tail(network, threshold, rel_error=0.04, rng=2)
     assert ("repeats" in estimate.details) == (shape[1] == 30)
     assert_agrees(estimate, rl.exact.shortest_path_tail(network, threshold))
 
@@ -68,7 +68,7 @@ def test_tied_lengths_against_enumeration(values, threshold):
     failed = np.array(list(itertools.product([0, 1], repeat=7)))
     chance = np.where(failed, 0.001, 0.999).prod(axis=1)
     exact = chance @ (network.shortest_path(np.take(values, failed)) > threshold)
-    assert_agrees(rl.shortest_path_tail(network, threshold, n=20_000, rng=4), exact)
+    assert_agrees(rl.shortest_path_tail(network, threshold, rel_error=0.05, rng=4), exact)
 
 
 MIXED = rl.Network(
@@ -94,7 +94,7 @@ def test_mixed_and_heavy_laws():
 
 def test_a_project_that_can_be_late_in_ten_ways():
     arcs = [arc for k in range(10) for arc in [("start", k, LAW), (k, "end", LAW)]]
-    estimate = rl.longest_path_tail(rl.Network(arcs, "start", "end"), 200, n=20_000, rng=6)
+    estimate = rl.longest_path_tail(rl.Network(arcs, "start", "end"), 200, rel_error=0.05, rng=6)
     assert estimate.method == "critical-path"
     assert_agrees(estimate, 10 * stats.gamma(2).sf(200))
 

@@ -27,11 +27,18 @@ from rarelib.core._types import Floats
 from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.graph import Graph, spread
 from rarelib.models._networks.network import Network
-from rarelib.models._networks.sampling import Terms, batch_size, log_moments, on_enough_cells
+from rarelib.models._networks.sampling import (
+    Terms,
+    batch_size,
+    default_size,
+    log_moments,
+    on_enough_cells,
+)
 
 _UNTILTED = 0.1  # this share of the samples stretches no path, so no weight exceeds about 10
 _PILOT = 4096
 _WORST_VARIANCE = 60.0
+_WORST_BOUND = 2000.0  # on the largest term, relative to the probability
 _WEAKER = 0.8
 
 
@@ -100,7 +107,11 @@ class Tuned:
 
     @property
     def trusted(self) -> bool:
-        return self.variance <= _WORST_VARIANCE
+        """Whether the pilot's terms were even, or the bound on them proves that they are."""
+        mixture = self.mixture
+        log_bound = mixture.log_total - mixture.strength * mixture.cells.threshold
+        proven = log_bound - self.log_value <= math.log(_WORST_BOUND)
+        return proven or self.variance <= _WORST_VARIANCE
 
     @property
     def details(self) -> dict[str, Any]:
@@ -127,7 +138,7 @@ def critical_path_tail(run: Run, tuned: Tuned) -> Estimate:
         bounds=PROBABILITY,
         chunk_size=batch_size(len(busiest)),
         first_chunk=batch_size(len(busiest)) // 2,
-        default_n=50_000,
+        default_n=default_size(tuned.variance),
     )
 
 

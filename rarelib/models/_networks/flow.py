@@ -25,7 +25,13 @@ from rarelib.models._networks.cells import Cells, Proposal, sums_from
 from rarelib.models._networks.fire import Fire, plan_stages
 from rarelib.models._networks.fitting import Fit, fit_flow
 from rarelib.models._networks.network import Network
-from rarelib.models._networks.sampling import Terms, batch_size, log_moments, on_enough_cells
+from rarelib.models._networks.sampling import (
+    Terms,
+    batch_size,
+    default_size,
+    log_moments,
+    on_enough_cells,
+)
 
 _WORST_VARIANCE = 500.0  # of one term, relative; a pilot run cannot vouch for more
 _WORST_WITH_REPEATS = 2000.0  # the spread of the repeats is a second audit
@@ -77,7 +83,7 @@ def flow_tail(run: Run, tuned: Tuned) -> Estimate:
             partial(_independent, fire),
             chunk_size=batch_size(arcs),
             first_chunk=min(2048, batch_size(arcs)),
-            default_n=int(np.clip(2500 * tuned.variance, 50_000, 500_000)),
+            default_n=default_size(tuned.variance),
         )
     size = _repeat_size(tuned.variance, arcs, run.n)
     together = next(k for k in (10, 5, 2, 1) if k == 1 or k * size <= 2 * batch_size(arcs))

@@ -33,7 +33,7 @@ class Terms(Tally):
     """
 
     def stopping_error(self) -> float:
-        return super().stopping_error() if self.effective_size > _SURE_WORTH else math.inf
+        return super().stopping_error() if self.effective_size > 2 * _SURE_WORTH else math.inf
 
     def estimate(self) -> Estimate:
         estimate = super().estimate()
@@ -70,6 +70,11 @@ def _cells_of(network: Network, threshold: float, reach: float) -> Cells:
 def batch_size(arcs: int) -> int:
     """Return how many samples to draw at once: few NumPy calls, yet little memory."""
     return int(np.clip(2**21 // arcs, 512, 8192))
+
+
+def default_size(variance: float) -> int:
+    """Return a number of independent terms that gives about 2%, within reason."""
+    return int(np.clip(2500 * variance, 50_000, 500_000))
 
 
 def log_moments(log_terms: Floats) -> tuple[float, float]:
