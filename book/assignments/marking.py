@@ -73,16 +73,18 @@ def check_terms(terms: NDArray[np.float64], exact: float, target: float) -> None
         raise ValueError(f"n={n} is too few to tell the answer from zero at target={target}.")
     with np.errstate(over="ignore"):
         errors = np.clip(terms / exact - 1, -1e100, 1e100) / target
-    summary = (
-        f"The mean is {(1 + target * errors.mean()) * exact:.5g} and should be {exact:.5g}; "
-        f"the spread is {target * errors.std():.3g} and should be at most {target:g}."
-    )
     scaled = np.abs(errors) * np.sqrt(2 * exponent / n)
-    if abs(np.sign(errors) @ np.log1p(scaled + scaled**2 / 2)) > 2 * exponent:
-        raise AssertionError(f"The terms are biased, or far too variable. {summary}")
+    mean_passes = abs(np.sign(errors) @ np.log1p(scaled + scaled**2 / 2)) <= 2 * exponent
     cap = n * (VARIANCE_SLACK * (np.log(VARIANCE_SLACK) - 1) + 1) / np.log(1 / RISK)
-    if np.minimum(errors**2, cap).mean() > VARIANCE_SLACK:
-        raise AssertionError(f"The terms miss the target. {summary}")
+    spread_passes = np.minimum(errors**2, cap).mean() <= VARIANCE_SLACK
+    if not (mean_passes and spread_passes):
+        # Either fault can fail either test, so the sample's own error bar words the advice.
+        biased = abs(errors.mean()) > 4 * errors.std() / np.sqrt(n)
+        raise AssertionError(
+            f"The terms {'look biased' if biased else 'miss the target'}. "
+            f"The mean is {(1 + target * errors.mean()) * exact:.5g} and should be {exact:.5g}; "
+            f"the spread is {target * errors.std():.3g} and should be at most {target:g}."
+        )
 
 
 def _draw(

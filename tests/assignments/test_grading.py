@@ -6,6 +6,8 @@ import shutil
 import nbformat
 import pytest
 
+pytest.importorskip("otter", reason="needs requirements-instructor.txt, which make test installs")
+
 from tools.assignments.__main__ import main
 from tools.assignments.grading import grade
 from tools.assignments.masters import MASTERS, build
@@ -45,7 +47,7 @@ def test_hidden({name}):
 """
 MASTER = (
     "---\nkernelspec: {display_name: Python 3, language: python, name: python3}\n---\n\n"
-    "# Products\n\n+++\n"
+    "# Products\n\n```{code-cell} ipython3\nimport numpy as np\n```\n"
     + QUESTION.format(name="double", points=1, factor=2)
     + QUESTION.format(name="triple", points=3, factor=3)
 )
@@ -156,7 +158,7 @@ def test_a_sound_master_is_released(masters, tmp_path):
 
 def test_the_example_for_instructors_can_be_added_to_a_master(tmp_path):
     page = (MASTERS.parent / "reference" / "instructors.md").read_text(encoding="utf-8")
-    example = page.split("`````")[1].removeprefix("markdown")
+    example = page.split("`````")[1].removeprefix("text")
     masters = write_masters(tmp_path / "masters", MASTER + example)
     main(["--masters", str(masters), "make", "--out", str(tmp_path), "--seed", "0"])
     assert (tmp_path / "student/1_products/tests/q8.py").exists()

@@ -1,6 +1,7 @@
 """The statistical checks: rarely wrong about a right estimator, and sharp on a wrong one."""
 
 import importlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,7 +20,9 @@ AT_THE_TARGET = {
 
 
 @pytest.fixture
-def marking():
+def marking(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "book" / "assignments")
+    monkeypatch.setenv("MARKING_SEED", "1")
     return importlib.import_module("marking")
 
 

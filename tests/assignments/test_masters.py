@@ -15,6 +15,8 @@ import numpy as np
 import pytest
 import yaml
 
+pytest.importorskip("otter", reason="needs requirements-instructor.txt, which make test installs")
+
 from tools.assignments.grading import grade
 from tools.assignments.masters import MASTERS, build, find_masters
 
@@ -78,6 +80,12 @@ def year_terms(rate, alpha, scale, x, n, rng):
 """,
     (5, "q3"): "tuned_terms = cut_terms",
 }
+
+
+@pytest.fixture(autouse=True)
+def helpers_of_the_masters(monkeypatch):
+    monkeypatch.syspath_prepend(MASTERS)
+    monkeypatch.setenv("MARKING_SEED", "1")
 
 
 @pytest.fixture(scope="module")

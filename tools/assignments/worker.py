@@ -7,9 +7,11 @@ kills the process, the parent knows which it was, and starts again without it.
 import ast
 import contextlib
 import importlib
+import multiprocessing
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from multiprocessing.connection import Connection
@@ -61,6 +63,7 @@ def _prepare(instructor: Path, folder: Path, seed: int) -> None:
         os.setsid()
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT, MEMORY_LIMIT))
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     os.chdir(folder)
     for stream in (0, 1, 2):
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
@@ -71,6 +74,12 @@ def _prepare(instructor: Path, folder: Path, seed: int) -> None:
     os.environ[importlib.import_module("marking").SEED_VARIABLE] = str(seed)
     # The notebook's own `grader.check` cells would only repeat the visible tests.
     otter.Notebook = Mock()
+
+
+def _exit_with_parent() -> None:
+    """Keep an endless submission from outliving a grader that was killed."""
+    multiprocessing.parent_process().join()
+    os._exit(1)
 
 
 def _statements(cells: list[str]) -> Iterator[tuple[str, Callable[[dict[str, Any]], None]]]:
