@@ -1,10 +1,7 @@
-"""Rare-event simulation."""
+"""Figures that the book uses, for your own results too."""
 
-from typing import Any
+from rarelib.plots._convergence import running_mean
+from rarelib.plots._networks import network
+from rarelib.plots._style import use_style
 
-from rarelib._exports import find
-
-
-def __getattr__(name: str) -> Any:
-    globals()[name] = find(__name__, name)
-    return globals()[name]
+__all__ = ["network", "running_mean", "use_style"]
