@@ -84,7 +84,8 @@ def read_claims(
     def is_header(row: Row) -> bool:
         if isinstance(column, str):
             return bool(_named(row, column))
-        return any(_LOSS_NAME.fullmatch(plain_name(cell)) for cell in row.cells)
+        is_named = any(_LOSS_NAME.fullmatch(plain_name(cell)) for cell in row.cells)
+        return is_named and not any(map(is_number, row.cells))
 
     with naming_file(path):
         table = open_table(

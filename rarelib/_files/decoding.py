@@ -49,9 +49,9 @@ _WORDS_JUDGED = 200
 
 
 def file_name(file: File) -> str:
-    """Return the name by which messages refer to `file`."""
+    """Return the name by which messages refer to `file`, if it has one."""
     name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
-    return os.path.basename(name) if isinstance(name, str | os.PathLike) else "the file"
+    return os.path.basename(name) if isinstance(name, str | os.PathLike) else ""
 
 
 def read_bytes(file: File) -> bytes:

@@ -120,10 +120,23 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
             delimiter for delimiter in _DELIMITERS[:-1] if any(delimiter in line for line in lines)
         )
         return ONE_COLUMN if has_numbers else next(present, ONE_COLUMN)
-    delimiter = next(delimiter for delimiter in _DELIMITERS if 2 * len(support[delimiter]) > most)
+    # In a short table the spaces in a title can outvote a delimiter that every row has.
+    delimiter = next(
+        delimiter
+        for delimiter in _DELIMITERS
+        if 2 * len(support[delimiter]) > most
+        or (
+            support[delimiter] and _runs_from_header_to_end(lines, support[delimiter][0], delimiter)
+        )
+    )
     if delimiter in ", " and _is_one_column(lines, support[delimiter], delimiter, decimal):
         return ONE_COLUMN
     return delimiter
+
+
+def _runs_from_header_to_end(lines: list[str], first_row: str, delimiter: str) -> bool:
+    header = lines.index(first_row) - 1
+    return header >= 0 and all(delimiter in line for line in lines[header:])
 
 
 def _is_one_column(

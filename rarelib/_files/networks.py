@@ -85,7 +85,7 @@ def read_network(
     Parameters
     ----------
     path : str, path or open file
-        A table of at most 100,000 arcs. How it was saved is recognised as in :func:`read_claims`.
+        A table of at most 20,000 arcs. How it was saved is recognised as in :func:`read_claims`.
     source, target : int or str
         The nodes where paths start and end. Labels that are whole numbers are read as integers.
     two_way : bool, default False

@@ -26,6 +26,7 @@ _FAILED_NUMBER = re.compile(
     re.IGNORECASE,
 )
 _AMOUNT_IN_TEXT = re.compile(r"(?<!\S)(?!(19|20)\d\d\b(?![.,]\d))\d")  # but not a year
+_YEAR = re.compile(r"(19|20)\d\d")
 _NUMBERING = re.compile(
     r"(^|.* )(id|no|nr|number|index|rownames|row|year|month|day|date|time|code|unnamed \d+)|"
 )
@@ -87,7 +88,8 @@ def naming_file(file: File) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{file_name(file)}: {error}") from None
+        name = file_name(file)
+        raise ValueError(f"{name}: {error}" if name else str(error)) from None
 
 
 def open_table(
@@ -125,7 +127,7 @@ def open_table(
     if not top:
         raise ValueError("the file is empty")
     widths = [len(row.cells) for row in top if _has_number(row) and not row.is_comment]
-    width = max(statistics.multimode(widths), default=1)
+    width = statistics.mode(reversed(widths)) if widths else 1  # in a tie, not a title's
     header = _named_header(top, is_header, width) or _header_by_shape(top, width)
     if header is None:
         return Table(None, width, delimiter, encodings, source)
@@ -172,7 +174,7 @@ def _has_number(row: Row) -> bool:
 
 
 def _looks_like_data(row: Row, header: Row) -> bool:
-    return not row.is_comment and len(row.cells) >= len(header.cells) and _has_number(row)
+    return not row.is_comment and len(row.cells) == len(header.cells) and _has_number(row)
 
 
 def _named_header(top: list[Row], is_header: Callable[[Row], bool], width: int) -> Row | None:
@@ -181,20 +183,30 @@ def _named_header(top: list[Row], is_header: Callable[[Row], bool], width: int) 
         (row.line for row in top if _has_number(row) and len(row.cells) >= width), top[-1].line + 1
     )
     named = [row for row in top if is_header(row) and len(row.cells) >= width]
-    leading = [row for row in named if row.line <= first_data]
+    # Data may use the names too, as in an arc from "source" to "target", so a row of words wins.
+    leading = [row for row in named if row.line < first_data]
+    leading = leading or [row for row in named if row.line == first_data]
     if leading:
         below = [row for row in top if leading[-1].line < row.line < first_data]
-        # Set off by a blank line from another row of names, "Losses" is a title after all.
-        is_title = (
-            below and below[0].line > leading[-1].line + 1 and _could_name_columns(below[0], width)
-        )
-        return None if is_title and width == 1 else leading[-1]
+        if below and _could_name_columns(below[0], width):
+            # "Losses" is a title after all if it is set off from these names, or fits less well.
+            is_set_off = width == 1 and below[0].line > leading[-1].line + 1
+            if is_set_off or len(leading[-1].cells) > len(below[0].cells) == width:
+                return None
+        return leading[-1]
     return next((row for row in named if not row.is_comment), None)
 
 
 def _could_name_columns(row: Row, width: int) -> bool:
     failed = (not isinstance(cell, str) or _FAILED_NUMBER.fullmatch(cell) for cell in row.cells)
     return len(row.cells) >= width and not _has_number(row) and not any(failed)
+
+
+def _names_years(row: Row, below: Row) -> bool:
+    """Whether `row` is a header such as id,2019,2020: years, and a name above a number."""
+    words = {at: cell for at, cell in enumerate(row.cells) if not _YEAR.fullmatch(str(cell))}
+    heads_numbers = any(cell != "" and is_number(below.cell(at)) for at, cell in words.items())
+    return heads_numbers and _could_name_columns(Row(row.line, list(words.values())), 1)
 
 
 def _header_by_shape(top: list[Row], width: int) -> Row | None:
@@ -204,6 +216,9 @@ def _header_by_shape(top: list[Row], width: int) -> Row | None:
             lambda row: row.is_comment or len(row.cells) < width or not _has_number(row), top
         )
     )
+    first, second = (top[len(above) :] + [Row(0, [])] * 2)[:2]
+    if _names_years(first, second) and not any(_could_name_columns(row, width) for row in above):
+        return first
     candidates = [row for row in above if _could_name_columns(row, width)]
     written = [row for row in candidates if not row.is_comment]
     if not written:

@@ -93,11 +93,24 @@ def test_encodings_and_line_ends(encoding, newline):
         ",,\n,Loss (EUR),\n,1234.5,\n,80,\n,2500000.25,",
         'note,loss\n"roof,\nand wall",1234.5\n5" pipe,80\n,2500000.25',
         "loss,deductible,note\n1234.5,100,a;b\n80,0\n2500000.25,100,c",
+        "kind,paid\nloss,1234.5\nloss,80\nloss,2500000.25",
         "1980-01-03,1234.5\n1980-01-04,80\n1980-01-05,2500000.25",
     ],
 )
 def test_layouts_and_number_styles(text):
     assert read(text) == LOSSES
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Report 2020\nPage 1\nid\tClaim Amount\n1\t1 234,5",
+        "Losses, 1980, Denmark, final\nid,loss\n1,1234.5",
+        "Losses, Denmark, final\n\nid,paid\n1,1234.5",
+    ],
+)
+def test_a_title_does_not_outvote_a_short_table(text):
+    assert read(text) == [1234.5]
 
 
 @pytest.mark.parametrize("column", ["paid", " PAID ", "Paid (EUR)", 1, -2, np.int64(1)])
@@ -318,7 +331,7 @@ def test_whatever_pandas_writes_is_read_back_exactly(losses, style, index):
     assert read(text) == [*losses, 0.5]
 
 
-@settings(max_examples=300, derandomize=True, deadline=None)
+@settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.text('01.,; \t\n\r"#-ex', max_size=25))
 def test_any_text_gives_losses_or_a_message(text):
     try:

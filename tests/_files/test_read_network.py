@@ -110,6 +110,11 @@ def test_ways_to_say_two_way(column, word):
     assert read(f"from,to,distribution,mean,{column}\n2,1,exponential,1,{word}").arcs[0].two_way
 
 
+def test_nodes_named_like_columns_are_not_taken_for_the_header():
+    text = "from,to,distribution,value\nsource,target,constant,1"
+    assert read(text, "source", "target").nodes == ("source", "target")
+
+
 def test_labels_that_differ_in_case():
     text = "from,to,distribution,value\ns,a,constant,1\nA,t,constant,1\ns,t,constant,5"
     with pytest.warns(UserWarning, match="line 2.*line 3.*match_case"):
@@ -195,5 +200,5 @@ def test_a_faulty_file_is_refused(text, ends, message):
 
 
 def test_too_many_arcs_are_refused_before_any_law_is_built():
-    with pytest.raises(ValueError, match="limit of 100,000"):
-        read("from,to,distribution\n" + "1,2,x\n" * 100_001)
+    with pytest.raises(ValueError, match="limit of 20,000"):
+        read("from,to,distribution\n" + "1,2,x\n" * 20_001)

@@ -1,0 +1,61 @@
+"""The file readers at a usual size and at ten times that: linear growth gives ratios near 10."""
+
+import io
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import rarelib as rl
+from benchmarks.measure import Ratio, peak_bytes, timed
+
+_MOST_GROWTH = 13  # linear, with room for noise; quadratic growth would give 100
+
+
+def _claims(rows: int) -> pd.DataFrame:
+    losses = np.random.default_rng(1).lognormal(8, 2, rows).round(2)
+    return pd.DataFrame({"id": np.arange(rows), "town": "Zürich", "loss": losses})
+
+
+def _claims_text(rows: int) -> bytes:
+    return _claims(rows).to_csv(sep=";", decimal=",", index=False).encode("cp1252")
+
+
+def _claims_workbook(rows: int) -> bytes:
+    _claims(rows).to_excel(saved := io.BytesIO(), index=False)
+    return saved.getvalue()
+
+
+def _network_text(arcs: int) -> bytes:
+    """A chain with two parallel arcs at each link, and a different law on every arc."""
+    tails = np.arange(arcs) // 2
+    means = np.random.default_rng(1).uniform(1, 2, arcs)
+    table = {"from": tails, "to": tails + 1, "distribution": "exponential", "mean": means}
+    return pd.DataFrame(table).to_csv(index=False).encode()
+
+
+def _growth(
+    what: str, write: Callable[[int], bytes], read: Callable[[io.BytesIO], object], usual: int
+) -> list[Ratio]:
+    def read_from(data: bytes) -> None:
+        read(io.BytesIO(data))
+
+    small, large = (partial(read_from, write(size)) for size in (usual, 10 * usual))
+    small()  # imports and caches are not part of the growth
+    time = timed(large, repeats=2)[0] / timed(small, repeats=2)[0]
+    memory = peak_bytes(large) / peak_bytes(small)
+    sizes = f"at {10 * usual:,} rows ÷ at {usual:,}"
+    return [
+        Ratio(f"{what}: time {sizes}", time, at_most=_MOST_GROWTH),
+        Ratio(f"{what}: peak memory {sizes}", memory, at_most=_MOST_GROWTH),
+    ]
+
+
+def measure() -> list[Ratio]:
+    read_network = partial(rl.read_network, source=0, target=500)
+    return [
+        *_growth("Claims from text", _claims_text, rl.read_claims, 10_000),
+        *_growth("Claims from a workbook", _claims_workbook, rl.read_claims, 2_000),
+        *_growth("Network from text", _network_text, read_network, 1_000),
+    ]
