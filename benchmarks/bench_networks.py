@@ -14,6 +14,7 @@ from benchmarks.measure import Ratio, peak_bytes, seconds_a_normal, timed
 _BUDGETS = {"medium": 2.0, "large": 5.0}  # in 10⁹ normals
 _SEEDS = 30
 _SAMPLES = 200_000  # the size of the paper's final sample, for every contestant
+_LEVELS = 5  # OpenTURNS takes a sample size for each level, and needs about this many
 _BRIDGE_THRESHOLD = 2.0
 
 
@@ -80,22 +81,17 @@ def _physical_cross_entropy(ot: Any, event: Any, rates: list[float]) -> Any:
     )
 
 
-# For each of OpenTURNS' algorithms: how to build it, and its samples a level.
-_OPENTURNS: dict[str, tuple[Callable[..., Any], int]] = {
-    "cross-entropy in physical space": (_physical_cross_entropy, 5000),
+_OPENTURNS: dict[str, Callable[..., Any]] = {
+    "cross-entropy in physical space": _physical_cross_entropy,
     "cross-entropy in standard space": (
-        lambda ot, event, _: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1),
-        _SAMPLES // 5,
+        lambda ot, event, _: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1)
     ),
-    "subset sampling": (lambda ot, event, _: ot.SubsetSampling(event), _SAMPLES // 5),
+    "subset sampling": lambda ot, event, _: ot.SubsetSampling(event),
 }
 
 
-def _openturns(
-    ot: Any, algorithm: tuple[Callable[..., Any], int], rates: list[float], seed: int
-) -> float:
+def _openturns(ot: Any, build: Callable[..., Any], rates: list[float], seed: int) -> float:
     """Run one algorithm, with the model compiled by OpenTURNS and evaluated in blocks."""
-    build, samples = algorithm
     ot.RandomGenerator.SetSeed(seed)
     inputs = ot.RandomVector(ot.JointDistribution([ot.Exponential(rate) for rate in rates]))
     model = ot.SymbolicFunction(list("abcde"), ["min(a + d, b + e, a + c + e)"])
@@ -104,7 +100,7 @@ def _openturns(
     )
     solver = build(ot, event, rates)
     solver.setBlockSize(1000)
-    solver.setMaximumOuterSampling(samples // 1000)
+    solver.setMaximumOuterSampling(_SAMPLES // _LEVELS // 1000)
     solver.run()
     return float(solver.getResult().getProbabilityEstimate())
 

@@ -81,8 +81,10 @@ def network(
     x, y = np.array([places[node] for node in network.nodes], dtype=float).T
     fill = ["#9CD3F2" if v in (network.source, network.target) else "white" for v in network.nodes]
     ax.scatter(x, y, s=230 if labelled else 2, c=fill, edgecolors="0.3", linewidths=0.7, zorder=3)
-    for node, *place in zip(network.nodes if labelled else (), x, y, strict=False):
-        ax.text(*place, str(node), ha="center", va="center", fontsize=7, zorder=4, in_layout=False)
+    for node, across, up in zip(network.nodes if labelled else (), x, y, strict=False):
+        ax.text(
+            across, up, str(node), ha="center", va="center", fontsize=7, zorder=4, in_layout=False
+        )
     ax.margins(0.04, 0.12)
     ax.set_axis_off()
     return ax

@@ -132,6 +132,12 @@ def test_certain_impossible_and_common_events():
     )
 
 
+def test_equal_terms_do_not_claim_an_exact_answer():
+    network = rl.Network([(1, 2, LAW), (2, 3, LAW)], 1, 3)
+    estimate = rl.shortest_path_tail(network, 1e-4, method="flow", n=5000, rng=10)
+    assert_agrees(estimate, stats.gamma(2).sf(1e-4))
+
+
 def test_an_event_beyond_the_tables_warns():
     network = rl.Network([(1, 2, LAW), (2, 3, LAW)], 1, 3)
     assert rl.shortest_path_tail(network, 1200, method="flow", n=2000, rng=11).warnings

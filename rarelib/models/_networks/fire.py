@@ -179,9 +179,11 @@ def plan_stages(graph: Graph, fit: Fit) -> list[Stage]:
         np.subtract.at(outflow, tails[behind], fit.flow[behind])
         nodes = np.unique(graph.ends[:2, np.r_[behind, ahead]])
         frontier = np.flatnonzero((first_block <= index + 1) & (last_block > index))
-        links = ([graph.links[k] for k in part] for part in (behind, ahead))
+        old, new = ([graph.links[k] for k in part] for part in (behind, ahead))
         unfinished = nodes[last_block[nodes] > index + 1]
-        stages.append(Stage(*links, nodes, unfinished, frontier, fit.strength * outflow[frontier]))
+        stages.append(
+            Stage(old, new, nodes, unfinished, frontier, fit.strength * outflow[frontier])
+        )
     return stages
 
 

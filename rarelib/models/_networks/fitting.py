@@ -73,6 +73,6 @@ def _strength_for(cells: Cells, usage: Floats, goal: float, start: float) -> flo
         if shortfall**2 < 1e-3 * variance or (shortfall <= 0 and strength == 0):
             break
         low, high = (strength, high) if shortfall > 0 else (low, strength)
-        newton = max(strength + shortfall / max(variance, 1e-100 * cells.cap**2), 0.0)
-        strength = float(newton if low <= newton < high else (low + high) / 2)
+        newton = max(strength + float(shortfall / (variance + 1e-100 * cells.cap**2)), 0.0)
+        strength = newton if low <= newton < high else (low + high) / 2
     return strength

@@ -32,6 +32,11 @@ class Terms(Tally):
     set off that warning in runs whose error bars are sound.
     """
 
+    @property
+    def error(self) -> float:
+        # Terms that all agree may still hide a different case, rarer than one in n.
+        return max(super().error, self.mean / self.n)
+
     def stopping_error(self) -> float:
         return super().stopping_error() if self.effective_size > 2 * _SURE_WORTH else math.inf
 

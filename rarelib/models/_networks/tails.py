@@ -25,6 +25,8 @@ from rarelib.models._networks.network import Network, check_question
 
 __all__ = ["longest_path_tail", "shortest_path_tail"]
 
+_COMMON = 0.2  # from this probability up, weights add more noise than they remove
+
 
 def shortest_path_tail(
     network: Network,
@@ -53,8 +55,9 @@ def shortest_path_tail(
     method : {"auto", "flow", "crude", "cross-entropy", "mixture", "splitting"}
         ``"flow"`` tilts each arc by the share of shortest paths that use it, weighs only the
         part of each arc that matters, and resamples along a long network. ``"auto"`` uses it
-        unless its pilot run degenerates, and then ``"splitting"``. The others are those of
-        `tail_probability`; ``"cross-entropy"`` is unreliable beyond a few dozen arcs.
+        unless a pilot run finds the event common (``"crude"``) or the weights degenerate
+        (``"splitting"``). The others are those of `tail_probability`; ``"cross-entropy"`` is
+        unreliable beyond a few dozen arcs.
     variant, rho, smoothing, pilot : optional
         For ``"cross-entropy"``, as in `tail_probability`.
     n, rel_error, max_seconds, rng, workers, progress
@@ -89,9 +92,9 @@ def shortest_path_tail(
     if method not in ("auto", "flow"):
         return solve_tail(run, score, network.laws, threshold, method, options)
     tuned = flow.tune(run, network, threshold)
-    if method == "flow" or tuned.trusted or run.out_of_time:
-        return flow.flow_tail(run, tuned)
-    return solve_tail(run, score, network.laws, threshold, "splitting")._noting(**tuned.details)
+    if method == "auto" and (other := _better_method(run, tuned)):
+        return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
+    return flow.flow_tail(run, tuned)
 
 
 def longest_path_tail(
@@ -120,8 +123,8 @@ def longest_path_tail(
         The longest path must strictly exceed it.
     method : {"auto", "critical-path", "crude", "cross-entropy", "mixture", "splitting"}
         ``"critical-path"`` picks one path at random, the likelier to be late the oftener, and
-        tilts it. ``"auto"`` uses it unless its pilot run degenerates, and then
-        ``"splitting"``. The others are those of `tail_probability`.
+        tilts it. ``"auto"`` uses it, with the same two exceptions as in
+        `shortest_path_tail`. The others are those of `tail_probability`.
     variant, rho, smoothing, pilot : optional
         For ``"cross-entropy"``, as in `tail_probability`.
     n, rel_error, max_seconds, rng, workers, progress
@@ -145,9 +148,16 @@ def longest_path_tail(
     if method not in ("auto", "critical-path"):
         return solve_tail(run, score, network.laws, threshold, method, options)
     tuned = critical_paths.tune(run, network, threshold)
-    if method == "critical-path" or tuned.trusted or run.out_of_time:
-        return critical_paths.critical_path_tail(run, tuned)
-    return solve_tail(run, score, network.laws, threshold, "splitting")._noting(**tuned.details)
+    if method == "auto" and (other := _better_method(run, tuned)):
+        return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
+    return critical_paths.critical_path_tail(run, tuned)
+
+
+def _better_method(run: Run, tuned: flow.Tuned | critical_paths.Tuned) -> str | None:
+    """Name the general method that the pilot run calls for, if any."""
+    if tuned.log_value > np.log(_COMMON):
+        return "crude"
+    return None if tuned.trusted or run.out_of_time else "splitting"
 
 
 def _decided_by_supports(
