@@ -7,23 +7,39 @@ export PATH := $(BIN):$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: book test lint serve notebooks bench calibrate pins clean
+SITE := _build/.site-built
+SITE_SOURCES := _config.yml _toc.yml $(shell find book data rarelib tools -type f \
+	-not -path '*/__pycache__/*' -not -path '*/.ipynb_checkpoints/*' -not -path '*/assignments/*')
+
+.PHONY: book test lint serve lab pdf browser notebooks bench calibrate pins clean
 
 book: $(READY)  ## Execute every chapter and write the website to _build/html
-	$(BIN)/python -m tools.build_site
+	rm -f $(SITE)
+	$(BIN)/python -m tools.build html
+	touch $(SITE)
 
-test: $(READY)  ## Run the tests, and check every chapter's output against the stored one
-	$(BIN)/pytest -n auto --dist loadscope --doctest-modules --nbval --nbval-current-env \
-		rarelib tests book/*.ipynb
+include assignments.mk
+
+test: $(INSTRUCTOR_READY) $(SITE) browser  ## Test the library, every chapter's output and the site
+	$(BIN)/pytest -n auto --dist loadscope -rs --doctest-modules --nbval --nbval-current-env \
+		book/*.ipynb rarelib tests
 
 lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-serve: $(READY)  ## Serve the website at http://127.0.0.1:8000, building it if need be
-	test -f _build/html/index.html || $(MAKE) book
+serve: $(SITE)  ## Serve the website at http://127.0.0.1:8000, building it if need be
 	$(BIN)/python -m http.server 8000 --bind 127.0.0.1 --directory _build/html
+
+lab: $(READY)  ## Open the chapters in JupyterLab
+	$(BIN)/jupyter lab book/welcome.ipynb
+
+pdf: $(READY)  ## Write the whole book to _build/latex/rare-event-simulation.pdf
+	$(BIN)/python -m tools.build pdf
+
+browser: $(READY)  ## Find Chromium for the site tests, or install it where that is possible
+	@$(BIN)/python -m tools.browser
 
 notebooks: $(READY)  ## Regenerate the notebooks of changed chapters, or of PAGES="07_siegmund ..."
 	$(BIN)/python -m tools.notebooks $(PAGES)
@@ -41,6 +57,9 @@ pins: $(READY)  ## Pin requirements.in into requirements.txt
 
 clean:  ## Remove what the builds wrote
 	rm -rf _build dist
+
+$(SITE): $(READY) $(SITE_SOURCES)
+	$(MAKE) book
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try make PYTHON=python3.11")'

@@ -2,6 +2,16 @@ title: Rare-Event Simulation
 author: the rarelib authors
 copyright: "2026"
 
+# The one place for the repository's address, such as https://github.com/OWNER/NAME.
+# Setting it turns on the Binder and repository buttons.
+repository:
+  url: ""
+  branch: main
+
+launch_buttons:
+  binderhub_url: https://mybinder.org
+  notebook_interface: jupyterlab
+
 # Each book/*.md is the source of the notebook beside it, and the notebook is what is built.
 exclude_patterns:
   - .*
@@ -14,6 +24,7 @@ exclude_patterns:
   - dist
   - docs
   - tests
+  - tools
 
 execute:
   execute_notebooks: force
@@ -29,7 +40,14 @@ parse:
 html:
   home_page_in_navbar: true
 
+latex:
+  latex_documents:
+    targetname: rare-event-simulation.tex
+
 sphinx:
+  local_extensions:
+    repository_buttons: tools
+    without_thebe: tools
   extra_extensions:
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon
@@ -45,4 +63,6 @@ sphinx:
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_merge_streams: true
+    nb_render_markdown_format: myst
     html_static_path: [book/_static]
+    html_css_files: [book.css]

@@ -30,9 +30,16 @@ parts:
     chapters:
       - file: book/13_cross_entropy.ipynb
       - file: book/14_large_networks.ipynb
+  - caption: Using the course
+    chapters:
+      - file: book/which_method.ipynb
+      - file: book/your_own_model.ipynb
+      - file: book/reference/instructors.md
   - caption: Appendices
     chapters:
       - file: book/published_tables.ipynb
+      - file: book/calibration.ipynb
+      - file: book/reference/sources.md
       - file: book/reference/notation.md
       - file: book/reference/api.md
       - file: book/reference/bibliography.md

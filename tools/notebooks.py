@@ -28,8 +28,16 @@ def from_markdown(page: Path) -> NotebookNode:
     notebook = jupytext.read(page, fmt="md:myst")
     notebook.metadata = nbformat.from_dict(_METADATA)
     notebook.nbformat_minor = 5
+    open_solutions = 0
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"
+        open_solutions += cell.source.count("{solution-start}") - cell.source.count(
+            "{solution-end}"
+        )
+        # JupyterLab knows neither solutions nor tags, so fold there what the site hides.
+        hidden = open_solutions or "remove-cell" in cell.metadata.get("tags", [])
+        if hidden and cell.cell_type == "code":
+            cell.metadata["jupyter"] = {"source_hidden": True, "outputs_hidden": True}
     return notebook
 
 
