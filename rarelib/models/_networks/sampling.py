@@ -32,16 +32,13 @@ class Terms(Tally):
     set off that warning in runs whose error bars are sound.
     """
 
-    @property
-    def error(self) -> float:
-        # Terms that all agree may still hide a different case, rarer than one in n.
-        return max(super().error, self.mean / self.n)
-
     def stopping_error(self) -> float:
         return super().stopping_error() if self.effective_size > 2 * _SURE_WORTH else math.inf
 
     def estimate(self) -> Estimate:
-        estimate = super().estimate()
+        # Terms that all agree may still hide a different case, rarer than one in n.
+        deviations = max(self.squared_deviations, self.mean**2)
+        estimate = Tally.estimate(replace(self, squared_deviations=deviations))
         return replace(estimate, warnings=()) if self.effective_size > _SURE_WORTH else estimate
 
 
