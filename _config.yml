@@ -66,3 +66,7 @@ sphinx:
     nb_render_markdown_format: myst
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    latex_additional_files: [tools/latex/bbm.sty]
+    latex_elements:
+      papersize: a4paper
+      fvset: \fvset{fontsize=\footnotesize}

@@ -1,6 +1,7 @@
-"""The look of the book's figures."""
+"""The look of the book's figures and tables."""
 
 import matplotlib as mpl
+import pandas as pd
 from cycler import cycler
 
 __all__ = ["use_style"]
@@ -10,7 +11,9 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 
 
 def use_style() -> None:
-    """Give Matplotlib the book's figure size and its colour-blind-safe colours, C0 to C6."""
+    """Use the book's figure size, its colour-blind-safe colours C0 to C6, and its table width."""
+    pd.options.display.width = 100
+    pd.options.display.max_colwidth = 80
     mpl.rcParams.update(
         {
             "axes.prop_cycle": cycler(color=PALETTE),
