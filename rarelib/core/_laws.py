@@ -1,11 +1,13 @@
 """Accept, inspect and sample the laws that users pass: frozen SciPy laws or observed values."""
 
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from rarelib.core._shifted import ShiftedLattice
 from rarelib.core._types import Floats, Law, Sampler, Shape
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
@@ -34,13 +36,22 @@ def frozen(name: str, law: Any) -> Law:
             f"{name} has invalid parameters, {describe(law)}; see the SciPy documentation "
             "of that family for their ranges."
         )
+    if is_discrete(law) and not isinstance(law, ShiftedLattice):
+        loc = parameters(law)["loc"]
+        if not loc.is_integer():
+            table = atoms(law)
+            return ShiftedLattice(law, loc) if table is None else from_atoms(*table)
     return law
 
 
 def frozen_or_observed(name: str, law: Any) -> Law:
     """Like `frozen`, but a 1-d array of observations stands for their empirical law."""
     if isinstance(law, _FAMILIES) or not hasattr(law, "__len__") or isinstance(law, str):
-        return frozen(name, law)
+        return _table_if_constant(frozen(name, law))
+    if np.ma.is_masked(law):
+        raise ValueError(f"{name} has masked entries; pass {name}.compressed() to leave them out.")
+    if getattr(getattr(law, "dtype", None), "kind", "") in ("m", "M", "c"):
+        raise TypeError(f"{name} holds {law.dtype} values; convert them to real numbers first.")
     try:
         observed = np.asarray(law, dtype=float)
     except (TypeError, ValueError):
@@ -52,6 +63,19 @@ def frozen_or_observed(name: str, law: Any) -> Law:
         raise ValueError(f"{name}[{position}] is {observed[position]}; remove or correct it.")
     values, counts = np.unique(observed, return_counts=True)
     return from_atoms(values, counts / observed.size)
+
+
+def _table_if_constant(law: Law) -> Law:
+    """SciPy gives poisson(0) the support of its whole family, and warns on a constant's mean."""
+    lowest, highest = support(law)
+    if is_discrete(law) and lowest == highest:
+        return from_atoms(np.array([lowest]), np.ones(1))
+    if family(law) in ("poisson", "bernoulli", "binom", "geom", "nbinom"):
+        given = parameters(law)
+        if given.get("mu") == 0 or given.get("p") in (0, 1):
+            with np.errstate(all="ignore"):
+                return from_atoms(np.array([law.mean()]), np.ones(1))
+    return law
 
 
 def require_non_negative(name: str, law: Law) -> None:
@@ -96,12 +120,35 @@ def support(law: Law) -> tuple[float, float]:
 
 
 def mean(law: Law) -> float:
+    """Return the mean: infinite if one tail has none, and NaN if that cannot be told."""
     table = atoms(law)
     if table is None:
-        return float(law.mean())
+        return _scipy_mean(law)
     terms = table[0] * table[1]
     # Steps of -0.1, -0.2 and 0.3 have no drift, whatever round-off makes of their sum.
     return float(terms.sum()) if abs(terms.sum()) > 1e-15 * np.abs(terms).sum() else 0.0
+
+
+def _scipy_mean(law: Law) -> float:
+    """Where a mean is infinite, SciPy may give NaN, the wrong sign, or a formula's other branch."""
+    value, (lowest, highest) = float(law.mean()), support(law)
+    if family(law) == "invweibull" and parameters(law)["c"] <= 1:
+        return math.inf
+    if math.isinf(lowest) != math.isinf(highest) and not lowest <= value <= highest:
+        return math.inf if math.isinf(highest) else -math.inf
+    return value
+
+
+def past_ties(law: Law, threshold: float, terms: int = 1) -> float:
+    """Keep round-off in a sum from breaking a tie: 0.1 + 0.2 must not count as more than 0.3."""
+    if not is_discrete(law) or math.isinf(threshold):
+        return threshold
+    table = atoms(law)
+    # Terms of opposite sign leave round-off even in a sum of zero.
+    cancelling = -parameters(law)["loc"] if table is None else min(-table[0][0], table[0][-1])
+    slack = 1e-11 * (abs(threshold) + (terms - 1) * max(float(cancelling), 0))
+    unit_steps = table is None or not np.mod(table[0], 1).any()
+    return threshold + (min(slack, 1e-3) if unit_steps else slack)
 
 
 def describe(law: Law) -> str:

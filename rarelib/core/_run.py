@@ -97,9 +97,9 @@ class Run:
         tasks = (partial(_seeded, task, seed, item) for seed, item in pairs)
         return list(_workers.in_order(tasks, self.workers))
 
-    def known(self, value: float, reason: str) -> Estimate:
-        """Return an answer that needs no simulation; ``reason`` completes "exact: ..."."""
-        estimate = from_scaled(value, 0.0, n=0, method="exact", seconds=self.seconds)
+    def known(self, value: float, reason: str, log_scale: float = 0.0) -> Estimate:
+        """Return ``value * exp(log_scale)`` unsimulated; ``reason`` completes "exact: ..."."""
+        estimate = from_scaled(value, 0.0, log_scale, n=0, method="exact", seconds=self.seconds)
         return estimate._noting(reason=reason)
 
     def estimate(

@@ -20,7 +20,7 @@ from rarelib.core._tilting import light_tailed
 from rarelib.core._types import Floats, Law
 from rarelib.exact._gamma_sums import has_series, log_series
 from rarelib.exact._lattice_sums import log_lattice_mean, spread_atoms, spread_density
-from rarelib.models._compound.model import Compound, past_ties
+from rarelib.models._compound.model import Compound
 
 __all__ = ["compound_tail", "esscher", "expected_shortfall", "value_at_risk"]
 
@@ -73,7 +73,7 @@ def esscher(counts: Law, claims: Law, threshold: float, *, log: bool = False) ->
     loss, x = Compound(counts, claims), check.number("threshold", threshold)
     light_tailed("claims", loss.claims)
     if step := _lattice_step(loss.claims, x):
-        x = step * math.floor(past_ties(loss.claims, x) / step)
+        x = step * math.floor(laws.past_ties(loss.claims, x) / step)
     theta = loss._saddlepoint(x) if loss.mean() < x < loss._largest else None
     if not theta:
         raise ValueError(
@@ -151,7 +151,7 @@ def expected_shortfall(loss: Law | Compound, level: float) -> float:
 
 
 def _log_tail(loss: Compound, threshold: float, *, fft: bool = False) -> float:
-    threshold = past_ties(loss.claims, threshold)
+    threshold = laws.past_ties(loss.claims, threshold)
     if threshold < loss._smallest:
         return 0.0
     if threshold >= loss._largest:
@@ -166,7 +166,7 @@ def _log_tail(loss: Compound, threshold: float, *, fft: bool = False) -> float:
 def _log_transformed(loss: Compound, threshold: float, *, excess: bool) -> float:
     """Return log P(S > threshold), or with ``excess`` log E(S − threshold)⁺."""
     if step := _lattice_step(loss.claims, threshold):
-        level = math.floor(past_ties(loss.claims, threshold) / step)
+        level = math.floor(laws.past_ties(loss.claims, threshold) / step)
         return _log_on_lattice(loss, step, level, excess, share_of_tie=0.0)
     logs: list[float] = []
     steps, previous = _FEWEST_STEPS, math.nan

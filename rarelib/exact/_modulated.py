@@ -52,7 +52,7 @@ def mmpp_crossing(
     '3.194753e-12'
     """
     arrivals = ModulatedArrivals.checked(generator, intensities, drain_rate, start)
-    level = check.number("level", level)
+    level = check.number("level", level, allow_infinite=True)
     if answer := arrivals.evident_answer(level):
         log_value = 0.0 if answer[0] else -math.inf
     else:

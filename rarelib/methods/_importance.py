@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core import _laws as laws
@@ -106,6 +107,18 @@ class _Joint:
             given = laws.frozen(name, given)
         return cls(name, (given,), False)
 
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of one draw, if the law tells."""
+        if self.columns:
+            return (len(self.parts),)
+        if hasattr(self.parts[0], "dist"):
+            return ()
+        if not hasattr(self.parts[0], "cov_object"):  # only a multivariate normal law has one
+            return None
+        size = self.parts[0].dim
+        return (size,) if size > 1 else ()
+
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         # SciPy's multivariate laws drop the first axis of a single draw, so take at least two.
         draws = [law.rvs(size=max(size, 2), random_state=rng)[:size] for law in self.parts]
@@ -130,6 +143,11 @@ def _require_comparable(target: _Joint, proposal: _Joint) -> None:
         raise ValueError(
             f"target lists {len(target.parts)} laws and proposal {len(proposal.parts)}; "
             "give one proposal for each input."
+        )
+    if None not in (target.shape, proposal.shape) and target.shape != proposal.shape:
+        raise ValueError(
+            f"A draw of target has shape {target.shape} and one of proposal {proposal.shape}; "
+            "give one law for both, or lists or multivariate laws of the same length."
         )
     for wanted, used in zip(target.parts, proposal.parts, strict=False):
         if _counts(wanted) != _counts(used):
@@ -200,7 +218,7 @@ def _support_gaps(
 
 
 def _points_outside(target: Law, proposal: Law) -> Floats:
-    """Return quantiles of the target's mass below and above the proposal's support."""
+    """Return quantiles of the target's mass beyond the proposal's support, or in its holes."""
     low, high = laws.support(proposal)
     shares = np.geomspace(1e-9, 0.5, 100)
     shares = np.concatenate([shares, 1 - shares])
@@ -209,4 +227,12 @@ def _points_outside(target: Law, proposal: Law) -> Floats:
     )
     lowest, highest = laws.support(target)
     reachable = np.isfinite(points) & (points >= lowest) & (points <= highest)
-    return np.asarray(points[reachable & ((points < low) | (points > high))], dtype=float)
+    points = points[reachable & ((points < low) | (points > high))]
+    if laws.is_discrete(proposal) or isinstance(proposal.dist, stats.rv_histogram):
+        table = laws.atoms(target)
+        inner = target.ppf(np.append(shares, np.arange(0.001, 1, 0.002))) if not table else table[0]
+        inner = np.unique(inner[(inner >= low) & (inner <= high)])
+        density = proposal.logpmf if laws.is_discrete(proposal) else proposal.logpdf
+        with np.errstate(divide="ignore"):
+            points = np.append(points, inner[density(inner) == -np.inf])
+    return np.asarray(points, dtype=float)

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from rarelib.core import _checks as check
 from rarelib.core import _laws
@@ -128,7 +129,7 @@ def solve_tail(
     if method == "crude":
         return _crude(run, score, laws, threshold)
     if method == "auto" and (exact := _enumerate(score, laws, threshold)) is not None:
-        return run.known(exact, "summed over all outcomes of the inputs")
+        return run.known(exact[0], "summed over all outcomes of the inputs", exact[1])
     try:
         if method == "cross-entropy":
             return cross_entropy(run, score, laws, threshold, options or CrossEntropyOptions())
@@ -231,17 +232,23 @@ def _is_common(run: Run, score: Score, laws: Sequence[Law], threshold: float) ->
     return _count_hits(score, _samplers(laws), threshold, run.generator(), 500).mean >= _COMMON
 
 
-def _enumerate(score: Score, laws: Sequence[Law], threshold: float) -> float | None:
-    """The exact probability if the inputs have few joint outcomes, else None."""
-    values, masses, outcomes = [], [], 1.0
+def _enumerate(score: Score, laws: Sequence[Law], threshold: float) -> tuple[float, float] | None:
+    """The exact probability, as a factor and a log scale, if the inputs have few outcomes."""
+    values, log_masses, outcomes = [], [], 1.0
     for law in laws:
         table = _laws.atoms(law)
         lowest, highest = _laws.support(law)
         outcomes *= highest - lowest + 1 if table is None else len(table[0])
         if not _laws.is_discrete(law) or outcomes > _MOST_OUTCOMES or len(laws) > 32:
             return None
-        values.append(np.arange(lowest, highest + 1) if table is None else table[0])
-        masses.append(law.pmf(values[-1]) if table is None else table[1])
+        values.append(
+            lowest + np.arange(round(highest - lowest) + 1) if table is None else table[0]
+        )
+        log_masses.append(law.logpmf(values[-1]) if table is None else np.log(table[1]))
     x = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1).reshape(-1, len(laws))
     hit = score(x.astype(float)) > threshold
-    return 1.0 if hit.all() else min(float(reduce(np.multiply.outer, masses).ravel() @ hit), 1.0)
+    logs = reduce(np.add.outer, log_masses).ravel()[hit]
+    if hit.all() or not (logs > -np.inf).any():
+        return float(hit.all()), 0.0
+    log_total = min(float(special.logsumexp(logs)), 0.0)
+    return (math.exp(log_total), 0.0) if log_total > -700 else (1.0, log_total)

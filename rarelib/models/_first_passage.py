@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarelib.core._diagnostics import FEWEST_HITS
+from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Shape
 
 # draw(rng, shape) returns the steps, and how long each takes if the walk keeps a clock.
@@ -16,6 +18,7 @@ _STEPS_A_CHUNK = 2**22
 _STEPS_BY_DEFAULT = 2 * 10**8
 # With fewer walks than this, one step for each is too little work for one NumPy call.
 _FEW_WALKS = 2**10
+_TRIAL_WALKS, _LONGEST_TRIAL = 2**13, 20
 
 
 class Passage(NamedTuple):
@@ -38,6 +41,16 @@ def plan(steps_a_path: float, culprit: str) -> dict[str, Any]:
         "chunk_size": int(np.clip(_STEPS_A_CHUNK / steps_a_path, 1, 2**16)),
         "default_n": int(np.clip(_STEPS_BY_DEFAULT / steps_a_path, 100, 100_000)),
     }
+
+
+def degenerates(simulate: Callable[[np.random.Generator, int], Tally], steps_a_path: float) -> bool:
+    """Whether tilting fails, as it can if a step or two decide and they overshoot by far.
+
+    The trial has its own fixed seed, so the choice of method depends on the problem alone.
+    """
+    if steps_a_path > _LONGEST_TRIAL:
+        return False
+    return simulate(np.random.default_rng(0), _TRIAL_WALKS).effective_size < FEWEST_HITS
 
 
 def first_passage(

@@ -37,7 +37,8 @@ class RiskProcess:
         outflow = laws.mean(self.claims.law)
         income = self.premium_rate * laws.mean(self.waits.law) if self.premium_rate else 0.0
         # A premium meant to be exactly fair must not look profitable through round-off.
-        return 0.0 if math.isclose(outflow, income, rel_tol=1e-13) else outflow - income
+        fair = math.isfinite(income) and math.isclose(outflow, income, rel_tol=1e-13)
+        return 0.0 if fair else outflow - income
 
     def lundberg_root(self) -> float | None:
         """Return the adjustment coefficient, or None if there is none."""

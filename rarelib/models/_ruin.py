@@ -6,6 +6,8 @@ tilt makes it arrive just in time. Heavy-tailed claims need the methods of chapt
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -18,12 +20,19 @@ from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._types import Law, Seed, Workers
-from rarelib.models._first_passage import Steps, first_passage, plan
+from rarelib.models._first_passage import Steps, degenerates, first_passage, plan
 from rarelib.models._risk_process import RiskProcess
-from rarelib.models._sums.ruin import big_jump_blocks, choose_method, pollaczek_khinchine
+from rarelib.models._sums.ruin import (
+    big_jump_blocks,
+    big_jump_method,
+    pollaczek_khinchine,
+    suits_tilting,
+)
 from rarelib.models._walks import ABANDON_FACTOR, crude_chunk
 
 __all__ = ["ruin_probability"]
+
+Method = Callable[[Run, RiskProcess, float, float], Estimate]
 
 _TOO_LONG = "the capital or the horizon is too large for so thin a safety loading"
 
@@ -63,7 +72,9 @@ def ruin_probability(
     method : str
         ``"auto"`` picks ``"siegmund"`` for light-tailed claims. For heavy-tailed or observed
         ones it picks ``"pollaczek-khinchine"``, which needs Poisson arrivals and an unlimited
-        horizon; heavy tails without those get ``"big-jump-blocks"``. There is also ``"crude"``.
+        horizon; heavy tails without those get ``"big-jump-blocks"``. Light tails are treated
+        as heavy where a single claim decides, as within a very short horizon. There is also
+        ``"crude"``.
     n, rel_error, max_seconds, rng, workers, progress
         As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 claims.
     """
@@ -84,15 +95,28 @@ def ruin_probability(
         return run.known(0.0, "no claim can exceed the premium earned since the last one")
     if shortest_wait > horizon:
         return run.known(0.0, "no claim can arrive within the horizon")
+    if horizon == math.inf and math.isnan(process.drift):
+        raise ValueError(
+            "claims and interarrival both have infinite means, so there is no telling whether "
+            "the insurer makes a profit; give a finite mean to one of them."
+        )
     if horizon == math.inf and process.drift >= 0:
         return run.known(1.0, "premiums do not exceed the mean outflow, so ruin is certain")
+    if method != "crude" and process.waits.hides_mass():
+        raise ValueError(
+            "The density of interarrival does not integrate to 1, as when a cap makes an atom; "
+            "pass a table of values or an array of observed waits."
+        )
     if laws.is_discrete(claims):
         capital += 1e-9 * process.claims.spread  # round-off must not turn a tie into ruin
     if laws.is_discrete(waits):
         horizon *= 1 + 1e-9
-    if method == "auto":
-        method = choose_method(process, capital, horizon)
-    return _METHODS[method](run, process, capital, horizon)
+    if method != "auto":
+        return _METHODS[method](run, process, capital, horizon)
+    by_big_jumps = _METHODS[big_jump_method(process, horizon)]
+    if suits_tilting(process, capital, horizon):
+        return _siegmund(run, process, capital, horizon, by_big_jumps)
+    return by_big_jumps(run, process, capital, horizon)
 
 
 def _waits(claim_rate: float | None, interarrival: Law | None) -> Law:
@@ -137,7 +161,9 @@ def _crude(run: Run, process: RiskProcess, capital: float, horizon: float) -> Es
     )
 
 
-def _siegmund(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:
+def _siegmund(
+    run: Run, process: RiskProcess, capital: float, horizon: float, fallback: Method | None = None
+) -> Estimate:
     if horizon == math.inf:
         theta = _required_root(process)
         s = process.premium_rate * theta
@@ -149,8 +175,13 @@ def _siegmund(run: Run, process: RiskProcess, capital: float, horizon: float) ->
     climb = claim.mean - process.premium_rate * wait.mean
     to_ruin = (capital + math.sqrt(claim.variance)) / climb if climb > 0 else math.inf
     time_tilt = s - process.premium_rate * theta
+    simulate = partial(_tilted_chunk, process.steps(theta, s), capital, horizon, theta, time_tilt)
+    steps_a_path = 1 + min(to_ruin, horizon / wait.mean)
+    if fallback and degenerates(simulate, steps_a_path):
+        with suppress(ValueError):  # the tail may be out of SciPy's reach; then tilt, and warn
+            return fallback(run, process, capital, horizon)
     return run.estimate(
-        partial(_tilted_chunk, process.steps(theta, s), capital, horizon, theta, time_tilt),
+        simulate,
         method="siegmund",
         details={
             "tilt": theta,
@@ -158,7 +189,7 @@ def _siegmund(run: Run, process: RiskProcess, capital: float, horizon: float) ->
             "tilted_claim_mean": claim.mean,
         },
         bounds=PROBABILITY,
-        **plan(1 + min(to_ruin, horizon / wait.mean), _TOO_LONG),
+        **plan(steps_a_path, _TOO_LONG),
     )
 
 
@@ -176,7 +207,7 @@ def _tilted_chunk(
     return Tally.of_logs(np.where(clock <= horizon, log_ratio, -np.inf), steps=steps)
 
 
-_METHODS = {
+_METHODS: dict[str, Method] = {
     "siegmund": _siegmund,
     "pollaczek-khinchine": pollaczek_khinchine,
     "big-jump-blocks": big_jump_blocks,

@@ -6,6 +6,7 @@ exp(−γS), where S is the position at the crossing.
 """
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from rarelib.core._tally import Tally
 from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._tilting.public import root_of_step
 from rarelib.core._types import Floats, Law, Sampler, Seed, Shape, Workers
-from rarelib.models._first_passage import Steps, first_passage, plan
+from rarelib.models._first_passage import Steps, degenerates, first_passage, plan
 from rarelib.models._sums.blocks import Walk, estimate_passage
 
 __all__ = ["level_crossing"]
@@ -50,8 +51,8 @@ def level_crossing(
         The level. Reaching it exactly does not count.
     method : str
         ``"auto"`` picks ``"siegmund"``, or ``"big-jump-blocks"`` (chapter 11) if the right tail
-        is heavy. There is also ``"crude"``, for light tails. Crude simulation abandons walks
-        that have sunk far, and ``details["bias_bound"]`` bounds the probability so lost.
+        is heavy or one step decides. There is also ``"crude"``, for light tails. It abandons
+        walks that have sunk far, and ``details["bias_bound"]`` bounds the probability so lost.
     n, rel_error, max_seconds, rng, workers, progress
         As in `expectation`. The default ``n`` shrinks once paths exceed 2,000 steps.
 
@@ -64,21 +65,34 @@ def level_crossing(
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
     check.choice("method", method, ["auto", "siegmund", "big-jump-blocks", "crude"])
-    step, level = laws.frozen_or_observed("step", step), check.number("level", level)
+    step = laws.frozen_or_observed("step", step)
+    level = check.number("level", level, allow_infinite=True)
+    if level == math.inf:
+        return run.known(0.0, "the level is infinite")
     if level < 0:
         return run.known(1.0, "the walk starts above the level")
     if laws.support(step)[1] <= 0:
         return run.known(0.0, "no step goes up")
     drift = laws.mean(step)
+    if math.isnan(drift):
+        raise ValueError(
+            f"step has no mean, so the drift of the walk is undefined: {laws.describe(step)}. "
+            "Use a law with at most one tail so heavy."
+        )
     if drift >= 0:
         return run.known(1.0, "a walk that does not drift down exceeds every level")
 
-    if method == "big-jump-blocks" or (method == "auto" and family_of(step).heavy):
-        return estimate_passage(run, Walk(step, level))
-    family = light_tailed("step", step)
-    root = root_of_step(family)
     if laws.is_discrete(step):
-        level += 1e-9 * family.spread  # so that 0.1 + 0.1 + 0.1 does not exceed 0.3
+        level += 1e-9 * family_of(step).spread  # so that 0.1 + 0.1 + 0.1 does not exceed 0.3
+    if method == "big-jump-blocks":
+        return estimate_passage(run, Walk(step, level))
+    try:
+        family = light_tailed("step", step)
+        root = root_of_step(family)
+    except ValueError:  # a heavy tail, a hidden atom, or no Lundberg root
+        if method != "auto":
+            raise
+        return estimate_passage(run, Walk(step, level))
     if method == "crude":
         depth = -math.log(ABANDON_FACTOR) / root
         return run.estimate(
@@ -89,12 +103,17 @@ def level_crossing(
             **plan(1 + depth / -drift, _TOO_LONG),
         )
     _, climb, variance = family.cumulants(root)
+    simulate = partial(_siegmund_chunk, partial(_untimed, family.sampler(root)), level, root)
+    steps_a_path = 1 + (level + math.sqrt(variance)) / climb
+    if method == "auto" and degenerates(simulate, steps_a_path):
+        with suppress(ValueError):  # the tail may be out of SciPy's reach; then tilt, and warn
+            return estimate_passage(run, Walk(step, level))
     return run.estimate(
-        partial(_siegmund_chunk, partial(_untimed, family.sampler(root)), level, root),
+        simulate,
         method="siegmund",
         details={"tilt": root, "tilted_drift": climb},
         bounds=PROBABILITY,
-        **plan(1 + (level + math.sqrt(variance)) / climb, _TOO_LONG),
+        **plan(steps_a_path, _TOO_LONG),
     )
 
 

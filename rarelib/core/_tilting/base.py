@@ -44,6 +44,12 @@ class TiltFamily(ABC):
         """A typical distance between draws; 1 / spread is a moderate tilt."""
         return math.sqrt(self.cumulants(0.0).variance) or abs(laws.mean(self.law)) or 1.0
 
+    def hides_mass(self, tolerance: float = 1e-4) -> bool:
+        """Whether a user's own density falls short of 1, as it does if the law has an atom."""
+        if laws.family(self.law) or laws.is_discrete(self.law) or 0 in (self.lower, self.upper):
+            return False
+        return not abs(self.cumulants(1e-12 / self.spread).kappa) < tolerance
+
     def allows(self, theta: float) -> bool:
         return theta == 0 or self.lower < theta < self.upper
 

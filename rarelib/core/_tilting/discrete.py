@@ -63,9 +63,8 @@ class Lattice(Table):
         lowest, highest = laws.support(self.law)
         reach = math.ceil(16 * self._spread)
         while reach < _MOST_VALUES:
-            values = np.arange(
-                max(self._centre - reach, lowest), min(self._centre + reach, highest) + 1
-            )
+            first, last = max(self._centre - reach, lowest), min(self._centre + reach, highest)
+            values = np.linspace(first, last, round(last - first) + 1)
             logs = tails.log_density(self.law, values) + theta * values
             values, logs = values[logs > -np.inf], logs[logs > -np.inf]
             matters = logs > logs.max() - _NEGLIGIBLE

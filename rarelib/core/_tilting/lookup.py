@@ -30,4 +30,9 @@ def light_tailed(name: str, law: Law) -> TiltFamily:
             f"{name} has a heavy tail, {laws.describe(law)}: its moment generating function is "
             f"infinite, so it cannot be tilted upwards. {_HEAVY_TAIL_REMEDY}"
         )
+    if family.hides_mass():
+        raise ValueError(
+            f"The density of {name} does not integrate to 1, as when a cap makes an atom, so it "
+            "cannot be tilted; use method='auto', or pass a table of values."
+        )
     return family

@@ -22,7 +22,7 @@ from scipy import special
 
 from rarelib.core import _laws as laws
 
-_FAMILIES = ("poisson", "nbinom", "binom", "geom")
+_FAMILIES = ("poisson", "nbinom", "binom", "geom", "bernoulli")
 _EXAMPLES = "stats.poisson(10), stats.nbinom(5, 0.3) or stats.binom(100, 0.1)"
 
 
@@ -57,10 +57,11 @@ class Counts:
             lowest, mean = laws.support(law)[0], laws.mean(law)
         if lowest < 0 or not lowest.is_integer():
             raise ValueError(f"counts must be 0, 1, 2, ..., but its loc is {given['loc']:g}.")
-        if mean == lowest or (family == "binom" and given["p"] == 1):
+        binomial = family in ("binom", "bernoulli")
+        if mean == lowest or (binomial and given["p"] == 1):
             return cls(0.0, 0.0, round(mean))
         size = math.inf if family == "poisson" else given.get("n", 1.0)
-        return cls(mean - lowest, (-1 if family == "binom" else 1) / size, int(lowest))
+        return cls(mean - lowest, (-1 if binomial else 1) / size, int(lowest))
 
     @property
     def mean(self) -> float:

@@ -99,6 +99,11 @@ class Compound:
     @property
     def _chance_of_loss(self) -> float:
         """P(S > 0)."""
+        positive = float(self.claims.sf(0.0))
+        if positive < 1e-3:  # 1 - positive would lose its digits
+            table = laws.atoms(self.claims)
+            positive = positive if table is None else float(table[1][table[0] > 0].sum())
+            return -math.expm1(self._number.cumulant(math.log1p(-positive)))
         return -math.expm1(self._number.log_generating(float(self.claims.cdf(0.0))))
 
     @cached_property
@@ -113,7 +118,7 @@ class Compound:
         own, generic = type(self.claims.dist), stats.rv_continuous
         if (own._pdf is generic._pdf and own._logpdf is generic._logpdf) or self._family.heavy:
             return False
-        return abs(self._family.cumulants(1e-12 / self._family.spread).kappa) < 1e-7
+        return not self._family.hides_mass(1e-7)
 
     def _cumulants(self, theta: float) -> Cumulants:
         claim = self._family.cumulants(theta)
@@ -134,8 +139,3 @@ class Compound:
             self._family.upper,
             1 / (math.sqrt(self._cumulants(0.0).variance) or 1.0),
         )
-
-
-def past_ties(law: Law, threshold: float) -> float:
-    """Keep round-off from breaking a tie: 0.1 + 0.2 must not count as more than 0.3."""
-    return threshold + 1e-12 * abs(threshold) if laws.is_discrete(law) else threshold

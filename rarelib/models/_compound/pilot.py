@@ -64,7 +64,9 @@ def _window(
 ) -> Window:
     width = (high - low) / 2
     if width <= 1e-10 * abs(low):  # one atom fills the window
-        width = float(np.ptp(losses)) or abs(low) or 1.0
+        # The median, since the range of a heavy tail would put all other draws in one bin.
+        distances = np.abs(losses[losses != low] - low)
+        width = float(np.median(distances)) if distances.size else abs(low) or 1.0
     floor = max(floor - 2 * _HAIR * abs(floor), support[0])  # an atom at the floor stays in
     return Window(floor, (low + high) / 2, width, draws)
 

@@ -16,11 +16,12 @@ import numpy as np
 from rarelib.core import _checks as check
 from rarelib.core._diagnostics import FEWEST_HITS
 from rarelib.core._estimate import Estimate
+from rarelib.core._laws import past_ties
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Law, Seed, Workers
 from rarelib.models._compound import proposals
-from rarelib.models._compound.model import Compound, past_ties
+from rarelib.models._compound.model import Compound
 from rarelib.models._sums.kernel import PlainProposal
 from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.running import estimate_tail

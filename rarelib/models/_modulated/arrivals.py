@@ -48,6 +48,8 @@ class ModulatedArrivals:
         """Return the crossing probability and the reason, if it is 0 or 1."""
         if level <= 0:
             return 1.0, "the process starts at or above the level"
+        if level == np.inf:
+            return 0.0, "the level is infinite"
         if self.load >= 1 - 1e-14:  # a load of exactly 1 may come out just below it
             return 1.0, "the mean intensity is not below drain_rate, so every level is reached"
         if not self.intensities.any():

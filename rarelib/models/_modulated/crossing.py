@@ -92,7 +92,7 @@ def mmpp_crossing(
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
     check.choice("method", method, ["auto", "siegmund", "mixture", "crude"])
     arrivals = ModulatedArrivals.checked(generator, intensities, drain_rate, start)
-    level = check.number("level", level)
+    level = check.number("level", level, allow_infinite=True)
     if answer := arrivals.evident_answer(level):
         return run.known(*answer)
     if level > MAX_LEVEL:

@@ -73,7 +73,7 @@ def estimate_passage(run: Run, walk: Walk) -> Estimate:
             "has a finite downward drift; shorten the horizon, or use laws with finite means."
         )
     descent = descent if descent > 0 else 0.0
-    tail = as_tail(walk.jumps, walk.level + max(premium, descent) * min(length, LONGEST_PATH))
+    tail = _jump_tail(walk, premium, max(premium, descent) * min(length, LONGEST_PATH))
     blocks = _cut_into_blocks(run, walk, tail, premium, descent)
     log_sizes = np.array([block.log_size for block in blocks])
     chances = np.exp(log_sizes - log_sizes.max())
@@ -100,6 +100,16 @@ def estimate_passage(run: Run, walk: Walk) -> Estimate:
             "which comes from an asymptotic formula whose error is not in the error bar."
         )
     return estimate
+
+
+def _jump_tail(walk: Walk, premium: float, depth: float) -> Tail:
+    """The tail out to a jump from the walk's greatest `depth`, or as far as it matters."""
+    try:
+        return as_tail(walk.jumps, walk.level + depth)
+    except ValueError:
+        if not walk.jumps.sf(walk.level + premium) > 1e-200:
+            raise
+    return as_tail(walk.jumps, min(float(walk.jumps.isf(1e-250)), walk.level + depth))
 
 
 def _cut_into_blocks(

@@ -20,21 +20,22 @@ from rarelib.models._sums.waits import Waits
 _FEW_CLAIMS_EXPONENT = 15
 
 
-def choose_method(process: RiskProcess, capital: float, horizon: float) -> str:
-    """What `auto` means for this risk process."""
-    claims = process.claims.law
+def big_jump_method(process: RiskProcess, horizon: float) -> str:
+    """What `auto` means where tilting does not suit."""
     geometric = horizon == math.inf and process.claim_rate is not None
-    by_big_jumps = "pollaczek-khinchine" if geometric else "big-jump-blocks"
+    return "pollaczek-khinchine" if geometric else "big-jump-blocks"
+
+
+def suits_tilting(process: RiskProcess, capital: float, horizon: float) -> bool:
+    claims = process.claims.law
     # A user's own law may have atoms, as at a cap, which tilting its density would lose.
     if process.claims.heavy or (laws.family(claims) is None and not laws.is_discrete(claims)):
-        return by_big_jumps
+        return False
     if horizon < math.inf:
-        return "siegmund"
+        return True
     root = process.lundberg_root()
-    observed = geometric and laws.atoms(claims) is not None
-    if root is None or (observed and root * capital < _FEW_CLAIMS_EXPONENT):
-        return by_big_jumps
-    return "siegmund"
+    observed = process.claim_rate is not None and laws.atoms(claims) is not None
+    return root is not None and not (observed and root * capital < _FEW_CLAIMS_EXPONENT)
 
 
 def pollaczek_khinchine(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:

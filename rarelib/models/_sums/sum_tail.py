@@ -97,18 +97,17 @@ def sum_tail(
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
     check.choice("method", method, _METHODS)
     summand = laws.frozen_or_observed("summand", summand)
-    terms, threshold = check.count("terms", terms), check.number("threshold", threshold)
+    terms = check.count("terms", terms)
+    threshold = check.number("threshold", threshold, allow_infinite=True)
     if proposal is not None:
         method = "importance" if method == "auto" else method
         proposal = _checked_proposal(proposal, summand, method, threshold / terms)
 
     lowest, highest = laws.support(summand)
-    discrete = laws.is_discrete(summand)
-    if discrete:
-        threshold += 1e-11 * abs(threshold)  # so that 0.1 + 0.1 + 0.1 does not exceed 0.3
+    threshold = laws.past_ties(summand, threshold, terms)
     if threshold >= terms * highest:
         return run.known(0.0, "the largest possible sum does not exceed the threshold")
-    atomless = not discrete and laws.family(summand) is not None
+    atomless = threshold == -math.inf or (laws.family(summand) and not laws.is_discrete(summand))
     if threshold < terms * lowest or (atomless and threshold == terms * lowest):
         return run.known(1.0, "every possible sum exceeds the threshold")
 
@@ -143,11 +142,17 @@ def _choose(summand: Law, terms: int, threshold: float) -> str:
     reach = laws.support(summand)[1] - laws.mean(summand)
     long_tailed = math.isfinite(reach) and reach > family.spread * max(math.sqrt(terms), 5)
     return (
-        "big-jump-mixture" if long_tailed or _tilt(family, threshold / terms) is None else "tilting"
+        "big-jump-mixture" if long_tailed or _tilt(family, terms, threshold) is None else "tilting"
     )
 
 
-def _tilt(family: TiltFamily, mean: float) -> float | None:
+def _tilt(family: TiltFamily, terms: int, threshold: float) -> float | None:
+    mean = threshold / terms
+    if laws.is_discrete(family.law):
+        # If nearly every term takes the least value, aim for one term that does not.
+        table = laws.atoms(family.law)
+        step = 1.0 if table is None else float(table[0][1] - table[0][0])
+        mean = max(mean, laws.support(family.law)[0] + step / 2 / terms)
     return 0.0 if mean <= family.cumulants(0.0).mean else saddlepoint(family, mean)
 
 
@@ -155,7 +160,7 @@ def _tilted(run: Run, summand: Law, terms: int, threshold: float, method: str) -
     family = family_of(summand) if method == "crude" else light_tailed("summand", summand)
     if not family.closed_form_sums:
         check.count("terms", terms, most=MOST_TERMS)
-    theta = 0.0 if method == "crude" else _tilt(family, threshold / terms)
+    theta = 0.0 if method == "crude" else _tilt(family, terms, threshold)
     if theta is None:
         raise ValueError("No tilt of summand moves the sum as far as threshold; use method='auto'.")
     log_norm = terms * family.cumulants(theta).kappa if theta else 0.0
@@ -163,9 +168,19 @@ def _tilted(run: Run, summand: Law, terms: int, threshold: float, method: str) -
         partial(_tilted_chunk, family.sum_sampler(theta), terms, threshold, theta, log_norm),
         method=method,
         details={} if method == "crude" else {"tilt": theta},
+        warnings=_resolution_warnings(summand, threshold / terms),
         bounds=PROBABILITY,
         **chunk_plan(1 if family.closed_form_sums else terms),
     )
+
+
+def _resolution_warnings(summand: Law, mean: float) -> list[str]:
+    if laws.is_discrete(summand) or laws.support(summand)[1] - mean > 1e-10 * abs(mean):
+        return []
+    return [
+        "The threshold is so near the largest possible sum that round-off may bias the estimate; "
+        "shift summand so that its upper end is 0."
+    ]
 
 
 def _tilted_chunk(

@@ -95,6 +95,19 @@ class _LognormalTail(_Family):
 
 
 @dataclass(frozen=True)
+class _NormalTail:
+    mean: float
+    deviation: float
+    support: tuple[float, float] = (-math.inf, math.inf)
+
+    def log_sf(self, y: ArrayLike) -> Floats:
+        return np.asarray(special.log_ndtr((self.mean - np.asarray(y, float)) / self.deviation))
+
+    def inverse(self, log_u: Floats) -> Floats:
+        return np.asarray(self.mean - self.deviation * special.ndtri_exp(log_u))
+
+
+@dataclass(frozen=True)
 class _SciPyTail:
     law: Law
 
@@ -176,9 +189,11 @@ def as_tail(law: Law, reach: float) -> Tail:
 
 
 def _family_tail(law: Law) -> Tail | None:
+    given = laws.parameters(law)
+    if laws.family(law) == "norm":
+        return _NormalTail(given["loc"], given["scale"])
     if laws.family(law) not in ("lomax", "pareto", "genpareto", "weibull_min", "lognorm"):
         return None
-    given = laws.parameters(law)
     shape, loc, scale = given[law.dist.shapes], given["loc"], given["scale"]
     match laws.family(law):
         case "lomax":
