@@ -39,7 +39,7 @@ class Estimate:
         The method that ran.
     warnings : tuple of str
         Reasons why the estimate may not be right within its error. Empty if none is known.
-    details : mapping
+    details : dict
         What the method chose and saw, such as the tilt and the effective sample size.
     """
 

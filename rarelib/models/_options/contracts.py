@@ -74,7 +74,7 @@ class EuropeanOption:
 
     @property
     def times(self) -> Floats:
-        """The times at which the price is observed: maturity alone."""
+        """The times at which the price is observed, which is maturity alone."""
         return np.array([self.maturity])
 
 
