@@ -31,7 +31,7 @@ def _reference(row: Any, label: str = "", **options: Any) -> Problem:
         n *= 3
     return Problem(
         f"Network {row.file.removesuffix('.csv')}, threshold {row.threshold:g}{label}",
-        partial(_on_file, row.file, row.target, row.threshold, n=n, **options),
+        partial(_on_file, row.file, row.target, row.threshold, **({"n": n} | options)),
         lambda: row.exact,
         seeds=min(seeds, 50) if options else seeds,
         bad=bool(options),
@@ -69,6 +69,7 @@ _MIXED = rl.Network(
     source="a",
     target="e",
 )
+_THOUSAND_DIMENSIONS = {"method": "cross-entropy", "variant": "basic", "pilot": 1000, "n": 1000}
 
 PROBLEMS = [
     *(_reference(row) for row in _REFERENCE.itertuples()),
@@ -77,5 +78,5 @@ PROBLEMS = [
     _built("Network with mixed and heavy tails", _MIXED, 25),
     _built("Project with mixed and heavy tails", _MIXED, 60, longest=True),
     _reference(_REFERENCE.iloc[3], ", cross-entropy", method="cross-entropy", rho=0.01),
-    _reference(_REFERENCE.iloc[4], ", cross-entropy", method="cross-entropy"),
+    _reference(_REFERENCE.iloc[8], ", cross-entropy", **_THOUSAND_DIMENSIONS),
 ]

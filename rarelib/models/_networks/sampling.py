@@ -29,17 +29,27 @@ class Terms(Tally):
     """Terms judged by their effective number.
 
     They are products of many mild factors, whose largest values mimic a Pareto tail and would
-    set off that warning in runs whose error bars are sound.
+    set off that warning in most runs. Their skew is allowed for in the error bar instead.
     """
 
     def stopping_error(self) -> float:
-        return super().stopping_error() if self.effective_size > 2 * _SURE_WORTH else math.inf
+        if self.effective_size <= 2 * _SURE_WORTH:
+            return math.inf
+        return self._cautious().error / self.mean
 
     def estimate(self) -> Estimate:
-        # Terms that all agree may still hide a different case, rarer than one in n.
-        deviations = max(self.squared_deviations, self.mean**2)
-        estimate = Tally.estimate(replace(self, squared_deviations=deviations))
-        return replace(estimate, warnings=()) if self.effective_size > _SURE_WORTH else estimate
+        plain, cautious = super().estimate(), Tally.estimate(self._cautious())
+        warnings = () if self.effective_size > _SURE_WORTH else plain.warnings
+        return replace(cautious, warnings=warnings, details=plain.details)
+
+    def _cautious(self) -> Tally:
+        """Count one more term in the variance, twice the largest seen.
+
+        A run that missed the large terms is too low and too sure at once. This widens its
+        interval, and hardly changes one whose terms are even.
+        """
+        unseen = 2 * self.largest.max(initial=0.0)
+        return replace(self, squared_deviations=self.squared_deviations + unseen**2)
 
 
 class Audited(Protocol):
