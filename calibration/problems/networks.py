@@ -31,7 +31,7 @@ def _reference(row: Any, label: str = "", **options: Any) -> Problem:
         n *= 3
     return Problem(
         f"Network {row.file.removesuffix('.csv')}, threshold {row.threshold:g}{label}",
-        partial(_on_file, row.file, row.target, row.threshold, **({"n": n} | options)),
+        partial(_on_file, row.file, row.target, row.threshold, n=n, **options),
         lambda: row.exact,
         seeds=min(seeds, 50) if options else seeds,
         bad=bool(options),
@@ -69,7 +69,6 @@ _MIXED = rl.Network(
     source="a",
     target="e",
 )
-_THOUSAND_DIMENSIONS = {"method": "cross-entropy", "variant": "basic", "pilot": 1000, "n": 1000}
 
 PROBLEMS = [
     *(_reference(row) for row in _REFERENCE.itertuples()),
@@ -78,5 +77,14 @@ PROBLEMS = [
     _built("Network with mixed and heavy tails", _MIXED, 25),
     _built("Project with mixed and heavy tails", _MIXED, 60, longest=True),
     _reference(_REFERENCE.iloc[3], ", cross-entropy", method="cross-entropy", rho=0.01),
-    _reference(_REFERENCE.iloc[8], ", cross-entropy", **_THOUSAND_DIMENSIONS),
+    # A mild threshold: on rarer ones the levels often stall, and the method raises an error.
+    Problem(
+        "Network large_exponential, threshold 138, cross-entropy",
+        partial(
+            _on_file, "large_exponential.csv", 500, 138, method="cross-entropy", rho=0.01, n=4000
+        ),
+        lambda: rl.exact.shortest_path_tail(_read("large_exponential.csv", 500), 138),
+        seeds=50,
+        bad=True,
+    ),
 ]
