@@ -71,6 +71,14 @@ def test_tied_lengths_against_enumeration(values, threshold):
     assert_agrees(rl.shortest_path_tail(network, threshold, rel_error=0.05, rng=4), exact)
 
 
+def test_round_off_does_not_break_a_tie():
+    network = rl.Network([(0, 1, 0.1), (1, 2, [0.1, 0.2])], 0, 2)
+    assert rl.shortest_path_tail(network, 0.3).value == 0
+    network = rl.Network([(0, 1, 0.1), (1, 2, [0.1, *[0.2] * 98, 0.5]), (2, 3, 0)], 0, 3)
+    assert_agrees(rl.shortest_path_tail(network, 0.3, n=5000, rng=4), 0.01)
+    assert_agrees(rl.longest_path_tail(network, 0.3, rel_error=0.05, rng=4), 0.01)
+
+
 MIXED = rl.Network(
     [
         ("a", "b", stats.lognorm(0.8)),

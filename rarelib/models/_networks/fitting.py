@@ -9,6 +9,7 @@ One common strength θ is adjusted so that the threshold is exceeded about one t
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,7 +54,8 @@ def fit_flow(run: Run, graph: Graph, cells: Cells) -> Fit:
 
         level = float(np.quantile(np.minimum(distance[-1], 2 * cells.cap), 1 - HIT_RATE))
         gain = _DAMPING * (threshold - level)
-        if not near and level == threshold:  # tied lengths sit at the threshold, not above it
+        tied = np.count_nonzero(distance[-1] == level) > 1
+        if not near and tied and math.isclose(level, threshold):  # at the threshold, not above
             gain = _DAMPING * (cells.cap - threshold)
         strength = _strength_for(cells, usage, usage @ cells.means(mass) + gain, strength)
         mass = cells.tilted(strength * usage)

@@ -192,11 +192,12 @@ def check_network(network: Network) -> None:
 
 
 def check_question(network: Network, threshold: float, *, longest: bool = False) -> float:
-    """Check the two arguments that every path tail takes, and return the threshold."""
+    """Check the two arguments that every path tail takes, and return a tie-proof threshold."""
     check_network(network)
     if longest:
         _require_acyclic(network)
-    return check.number("threshold", threshold, allow_infinite=True)
+    threshold = check.number("threshold", threshold, allow_infinite=True)
+    return max(_laws.past_ties(law, threshold) for law in network.laws)
 
 
 def _require_acyclic(network: Network) -> None:
