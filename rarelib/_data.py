@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-__all__ = ["data_path"]
-
 
 def data_path(name: str) -> Path:
     """Return the path of a data file that ships with the library.

@@ -21,8 +21,6 @@ from rarelib._files.numerals import is_number, parse_numbers
 from rarelib._files.rows import LAYOUT_ROWS, Cell, Row
 from rarelib._files.table import Table, is_numbering, naming_file, open_table, plain_name
 
-__all__ = ["read_claims"]
-
 _LOSS_NAME = re.compile(
     r"(loss(es)?|(claim |loss )?amounts?|(claim|loss) ?size|severity)"
     r"( (in )?(usd|eur|gbp|chf|dkk))?"

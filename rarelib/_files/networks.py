@@ -20,8 +20,6 @@ from rarelib._files.rows import Cell, Row, warn
 from rarelib._files.table import Table, is_numbering, naming_file, open_table, plain_name
 from rarelib.models._networks.network import MAX_ARCS, Network
 
-__all__ = ["read_network"]
-
 _OTHER_SPELLINGS = {
     **dict.fromkeys(["from", "source", "tail", "origin", "from_node"], "from"),
     **dict.fromkeys(["to", "target", "head", "destination", "to_node"], "to"),

@@ -13,8 +13,6 @@ from scipy import special
 
 from rarelib.core._types import Floats
 
-__all__ = ["effective_sample_size", "pareto_index"]
-
 # Below this many effective draws the normal approximation behind an error bar is poor.
 FEWEST_HITS = 30
 LONGEST_TAIL = 1000

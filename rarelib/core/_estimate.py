@@ -11,8 +11,6 @@ from scipy import stats
 
 from rarelib.core import _checks as check
 
-__all__ = ["Estimate"]
-
 _LOG_SMALLEST = math.log(sys.float_info.min)
 _LOG_LARGEST = math.log(sys.float_info.max)
 

@@ -22,8 +22,6 @@ from rarelib.exact._gamma_sums import has_series, log_series
 from rarelib.exact._lattice_sums import log_lattice_mean, spread_atoms, spread_density
 from rarelib.models._compound.model import Compound
 
-__all__ = ["compound_tail", "esscher", "expected_shortfall", "value_at_risk"]
-
 TOLERANCE = 1e-5  # between successive extrapolations; the finer is usually far closer
 _FEWEST_STEPS, _MOST_STEPS = 2**11, 2**21
 _MOST_LATTICE_STEPS = 2**19

@@ -17,8 +17,6 @@ from rarelib.core import _checks as check
 from rarelib.core._types import Floats
 from rarelib.models._modulated.arrivals import ModulatedArrivals
 
-__all__ = ["mmpp_crossing"]
-
 MAX_STATES = 100
 MAX_LEVEL = 1_000_000
 _MAX_COUNTS = 2048  # of arrivals in one step of the walk

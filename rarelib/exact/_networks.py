@@ -19,8 +19,6 @@ from rarelib.exact._network_chain import chain_tail
 from rarelib.exact._network_reduction import reduce_network, reduced_tail
 from rarelib.models._networks.network import Network, check_question
 
-__all__ = ["longest_path_tail", "shortest_path_tail"]
-
 _BRIDGE = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)]
 
 

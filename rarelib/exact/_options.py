@@ -25,8 +25,6 @@ from rarelib.models._options.contracts import (
     sign_of,
 )
 
-__all__ = ["option_price"]
-
 _NODE_SPACING = 0.6  # in standard deviations; the error is about exp(-(pi / 0.6)**2) = 1e-12
 _REACH = 38.0  # in standard deviations; a normal density underflows beyond it
 _NEGLIGIBLE_MASS = 1e-305

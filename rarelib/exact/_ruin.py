@@ -11,8 +11,6 @@ from rarelib.core import _laws as laws
 from rarelib.core._tilting import light_tailed, lundberg
 from rarelib.core._types import Floats, Law
 
-__all__ = ["cramer_lundberg", "exponential_ruin", "phase_type_ruin"]
-
 _MOST_PHASES = 1000
 
 

@@ -18,8 +18,6 @@ from rarelib.core import _checks as check
 from rarelib.core import _laws as laws
 from rarelib.core._types import Floats, Law
 
-__all__ = ["ruin_bounds"]
-
 MOST_CELLS = 200_000
 
 

@@ -16,8 +16,6 @@ from rarelib.core import _laws as laws
 from rarelib.core._types import Floats, Law
 from rarelib.exact._sums import checked_sum, sum_tail
 
-__all__ = ["sum_tail_error"]
-
 _MOST_TERMS = 30
 _LOG2_POINTS = 14
 _DISREGARDED_RUNS = 1e-4

@@ -27,8 +27,6 @@ from rarelib.core import _checks as check
 from rarelib.core import _laws as laws
 from rarelib.core._types import Floats, Law
 
-__all__ = ["sum_tail"]
-
 LogFunction = Callable[[Floats], Floats]
 
 MOST_TERMS = 10_000

@@ -14,8 +14,6 @@ from scipy import stats
 from rarelib.core import _checks as check
 from rarelib.core._types import Floats
 
-__all__ = ["gaussian_walk"]
-
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _PANEL = 2.0  # standard deviations
 _STEEPEST_DRIFT = 6.0

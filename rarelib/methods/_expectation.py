@@ -13,8 +13,6 @@ from rarelib.core._run import Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Seed, Workers
 
-__all__ = ["expectation"]
-
 # A user's draw may be slow or large, so start with few and never ask for very many.
 USER_CHUNKS: dict[str, Any] = {"first_chunk": 2**8, "chunk_size": 2**14}
 

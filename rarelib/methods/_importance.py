@@ -23,8 +23,6 @@ from rarelib.core._types import Floats, Law, Seed, Workers
 from rarelib.methods._expectation import USER_CHUNKS
 from rarelib.methods._self_normalised import WeightedMean
 
-__all__ = ["importance_sampling"]
-
 _DEFAULT_DEFENSIVE_SHARE = 0.1
 _MOST_VALUES_A_CHUNK = 2**21
 

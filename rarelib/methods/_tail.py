@@ -32,8 +32,6 @@ from rarelib.methods._mixture_sampling import fit_mixture, mixture_sampling
 from rarelib.methods._normal_scores import NormalScores, scored
 from rarelib.methods._splitting import splitting
 
-__all__ = ["tail_probability"]
-
 METHODS = ("auto", "crude", "cross-entropy", "mixture", "splitting")
 MOST_INPUTS = 10_000
 _MOST_MIXTURE_INPUTS = 2000

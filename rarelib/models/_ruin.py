@@ -30,8 +30,6 @@ from rarelib.models._sums.ruin import (
 )
 from rarelib.models._walks import ABANDON_FACTOR, crude_chunk
 
-__all__ = ["ruin_probability"]
-
 Method = Callable[[Run, RiskProcess, float, float], Estimate]
 
 _TOO_LONG = "the capital or the horizon is too large for so thin a safety loading"

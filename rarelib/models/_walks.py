@@ -22,8 +22,6 @@ from rarelib.core._types import Floats, Law, Sampler, Seed, Shape, Workers
 from rarelib.models._first_passage import Steps, degenerates, first_passage, plan
 from rarelib.models._sums.blocks import Walk, estimate_passage
 
-__all__ = ["level_crossing"]
-
 # Crude simulation abandons a walk once its chance of crossing has shrunk by this factor.
 ABANDON_FACTOR = 1e-6
 _TOO_LONG = "the level is too high for a drift so close to zero"

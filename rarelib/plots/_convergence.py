@@ -5,8 +5,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-__all__ = ["running_mean"]
-
 
 def running_mean(terms: ArrayLike, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     """Plot the average of the first n terms against n, with its 95% confidence band.

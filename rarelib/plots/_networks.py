@@ -19,8 +19,6 @@ from rarelib.core._types import Floats
 from rarelib.models._networks.graph import Link, adjacency
 from rarelib.models._networks.network import Network, check_network
 
-__all__ = ["network"]
-
 _MOST_LABELS = 60
 _LAYOUT_ROUNDS = 8
 

@@ -4,8 +4,6 @@ import matplotlib as mpl
 import pandas as pd
 from cycler import cycler
 
-__all__ = ["use_style"]
-
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 

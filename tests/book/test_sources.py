@@ -1,6 +1,7 @@
 import re
 
 import nbformat
+import pandas as pd
 import pytest
 
 import rarelib as rl
@@ -52,8 +53,11 @@ def test_page_uses_only_public_names(page):
 
 @pytest.mark.parametrize("table", list(rl.published.tables().itertuples()), ids=lambda t: t.Index)
 def test_every_published_table_is_rerun_in_its_chapter(table):
-    text = CHAPTERS[table.chapter - 1].read_text(encoding="utf-8")
-    assert f'"{table.Index}"' in text and "published.compare(" in text
+    notebook = nbformat.read(CHAPTERS[table.chapter - 1].with_suffix(".ipynb"), 4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    printed = pd.read_csv(rl.data_path(f"published/{table.Index}.csv"), dtype=str).reported
+    assert [figure for figure in printed if f"<td>{figure}</td>" not in shown] == []
 
 
 def test_the_api_reference_lists_every_public_name():

@@ -13,8 +13,6 @@ from rarelib.core._tilting.lookup import family_of, light_tailed
 from rarelib.core._tilting.roots import lundberg, saddlepoint
 from rarelib.core._types import Floats, Law
 
-__all__ = ["cumulant", "lundberg_root", "rate_function", "tilt"]
-
 
 def tilt(law: Law, theta: float) -> Law:
     """Return the frozen law whose density is that of ``law`` times exp(θx − κ(θ)).

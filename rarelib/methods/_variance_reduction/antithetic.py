@@ -21,8 +21,6 @@ from rarelib.methods._expectation import USER_CHUNKS
 from rarelib.methods._variance_reduction import arguments, leftovers
 from rarelib.methods._variance_reduction.strata import StratumMeans
 
-__all__ = ["antithetic_pairs"]
-
 _MOST_VALUES_A_CHUNK = 2**20
 
 

@@ -22,8 +22,6 @@ from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._expectation import USER_CHUNKS
 from rarelib.methods._variance_reduction import leftovers
 
-__all__ = ["conditional_monte_carlo"]
-
 _CHECKED_DRAWS = 2**14
 _SURPRISING = 6.0  # standard errors
 _UNCHECKED = (

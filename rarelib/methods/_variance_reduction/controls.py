@@ -27,8 +27,6 @@ from rarelib.methods._variance_reduction.controlled_mean import (
 )
 from rarelib.methods._variance_reduction.regression import Regression
 
-__all__ = ["control_variates", "control_weights"]
-
 MOST_CONTROLS = 200
 
 

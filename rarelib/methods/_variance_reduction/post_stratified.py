@@ -21,8 +21,6 @@ from rarelib.methods._expectation import USER_CHUNKS
 from rarelib.methods._variance_reduction import arguments
 from rarelib.methods._variance_reduction.strata import StratumMeans, checked_probabilities
 
-__all__ = ["post_stratification"]
-
 Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 
 _SURPRISING = 1e-7

@@ -22,8 +22,6 @@ from rarelib.core._types import Floats, Law, Seed, Workers
 from rarelib.methods._variance_reduction import arguments, leftovers
 from rarelib.methods._variance_reduction.designs import DesignRepeats
 
-__all__ = ["quasi_monte_carlo"]
-
 # Maps uniforms (size, d) to values and, under importance sampling, their log weights.
 Terms = Callable[[Floats], tuple[Floats, Floats | None]]
 

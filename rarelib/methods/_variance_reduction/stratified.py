@@ -27,8 +27,6 @@ from rarelib.methods._variance_reduction.strata import (
     checked_probabilities,
 )
 
-__all__ = ["stratified_sampling"]
-
 # Maps stratified uniforms to values and, under importance sampling, their log weights.
 Terms = Callable[[np.random.Generator, Floats], tuple[Floats, Floats | None]]
 

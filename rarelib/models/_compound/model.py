@@ -18,8 +18,6 @@ from rarelib.core._tilting import Cumulants, TiltFamily, family_of, increasing_r
 from rarelib.core._types import Floats, Law, Seed
 from rarelib.models._compound.counts import Counts
 
-__all__ = ["Compound"]
-
 
 class Compound:
     """The total of a random number of independent claims, which are independent of their number.

@@ -30,8 +30,6 @@ from rarelib.models._sums.kernel import PlainProposal
 from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.tails import as_tail
 
-__all__ = ["expected_shortfall", "value_at_risk"]
-
 LAW_METHODS = ("auto", "crude", "tilting", "hazard-twisting")
 COMPOUND_METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
 OBSERVED_METHODS = ("auto", "empirical")

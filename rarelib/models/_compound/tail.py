@@ -27,8 +27,6 @@ from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.running import estimate_tail
 from rarelib.models._sums.tails import as_tail
 
-__all__ = ["compound_tail"]
-
 METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
 
 

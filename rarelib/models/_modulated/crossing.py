@@ -29,8 +29,6 @@ from rarelib.models._modulated.paths import Process, follow
 from rarelib.models._modulated.tilts import Tilt, calmer_tilts, conjugate_tilt
 from rarelib.models._walks import ABANDON_FACTOR
 
-__all__ = ["mmpp_crossing"]
-
 MAX_LEVEL = 1e12  # beyond it a double no longer holds the overshoot
 
 

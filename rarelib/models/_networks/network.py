@@ -24,8 +24,6 @@ from rarelib.core import _laws
 from rarelib.core._types import Floats, Law, Seed
 from rarelib.models._networks.graph import Link, build_graph
 
-__all__ = ["Network"]
-
 MAX_ARCS = 20_000
 _BLOCK_ENTRIES = 2**21  # lengths swept at once: few NumPy calls, yet little memory
 

@@ -23,8 +23,6 @@ from rarelib.methods._tail import METHODS, solve_tail
 from rarelib.models._networks import critical_paths, flow
 from rarelib.models._networks.network import Network, check_question
 
-__all__ = ["longest_path_tail", "shortest_path_tail"]
-
 _COMMON = 0.2  # from this probability up, weights add more noise than they remove
 
 

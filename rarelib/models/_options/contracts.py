@@ -10,8 +10,6 @@ import numpy as np
 from rarelib.core import _checks as check
 from rarelib.core._types import Floats
 
-__all__ = ["AsianOption", "BlackScholes", "EuropeanOption"]
-
 MOST_FIXINGS = 3000
 _LARGEST_DEVIATION = 10.0  # of the log price at maturity
 _LARGEST_LOG_GROWTH = 100.0

@@ -29,8 +29,6 @@ from rarelib.models._options.contracts import (
 )
 from rarelib.models._options.paths import Paths
 
-__all__ = ["price"]
-
 _NOT_NEGATIVE = (0.0, math.inf)
 _LEAST_DEVIATION = 1e-9  # of the log average; below it the average counts as certain
 _DEEPEST = 1000.0  # standard deviations from the money; beyond it, so does exercise

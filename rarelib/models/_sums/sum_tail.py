@@ -29,8 +29,6 @@ from rarelib.models._sums.mixture import MixtureProposal
 from rarelib.models._sums.running import BoundedTally, chunk_plan, estimate_tail
 from rarelib.models._sums.tails import as_tail
 
-__all__ = ["sum_tail"]
-
 MOST_TERMS = 10**6  # unless the sum itself has a closed form
 
 Estimator = Callable[[np.random.Generator, int], Floats]
