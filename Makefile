@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 READY := .venv/.ready
+PINS := .venv/constraints.txt
 
 export PATH := $(BIN):$(PATH)
 # The library has its own workers, and results should not depend on how BLAS splits a sum.
@@ -44,8 +45,8 @@ browser: $(READY)  ## Find Chromium for the site tests, or install it where that
 notebooks: $(READY)  ## Regenerate the notebooks of changed chapters, or of PAGES="07_siegmund ..."
 	$(BIN)/python -m tools.notebooks $(PAGES)
 
-bench: $(READY)  ## Install the peers and print every speed and memory ratio
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -c requirements.txt -r benchmarks/requirements.txt
+bench: $(PINS)  ## Install the peers and print every speed and memory ratio
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c $(PINS) -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks $(AREAS)
 
 calibrate: $(READY)  ## Measure the coverage of the error bars and write data/calibration.csv
@@ -57,6 +58,10 @@ pins: $(READY)  ## Pin requirements.in into requirements.txt
 
 clean:  ## Remove what the builds wrote
 	rm -rf _build dist
+
+# The editable install cannot be a constraint, so its line is left out.
+$(PINS): $(READY)
+	grep -v '^-e' requirements.txt > $@
 
 $(SITE): $(READY) $(SITE_SOURCES)
 	$(MAKE) book

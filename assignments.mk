@@ -12,11 +12,9 @@ grade: $(INSTRUCTOR_READY)  ## Grade a folder to a CSV: make grade ASSIGNMENT=3 
 	$(BIN)/python -m tools.assignments --masters "$(MASTERS)" grade "$(ASSIGNMENT)" "$(SUBMISSIONS)" \
 		$(if $(CSV),--csv "$(CSV)") $(if $(SEED),--seed "$(SEED)") $(if $(LIMIT),--limit "$(LIMIT)")
 
-# The editable install cannot be a constraint, so its line is left out.
-instructor-pins: $(READY)  ## Pin requirements-instructor.in, in agreement with requirements.txt
-	grep -v '^-e' requirements.txt > .venv/constraints.txt
+instructor-pins: $(PINS)  ## Pin requirements-instructor.in, in agreement with requirements.txt
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
-		--custom-compile-command "make instructor-pins" -c .venv/constraints.txt \
+		--custom-compile-command "make instructor-pins" -c $(PINS) \
 		requirements-instructor.in -o requirements-instructor.txt
 
 $(INSTRUCTOR_READY): $(READY) requirements-instructor.txt

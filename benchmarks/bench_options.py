@@ -105,7 +105,7 @@ def measure() -> list[Ratio]:
             ratios.append(Ratio(what, theirs / own, at_least=target if "pseudo" in name else 1))
     asian = partial(rl.price, rl.AsianOption(50, 1, FIXINGS), MARKET, rng=1)
     speed_up = thread_speed_up(lambda workers: asian(n=2**19, workers=workers))
-    growth = peak_bytes(partial(asian, n=10 * 2**16)) / peak_bytes(partial(asian, n=2**16))
+    growth = peak_bytes(partial(asian, n=10 * 2**19)) / peak_bytes(partial(asian, n=2**19))
     return [
         *ratios,
         Ratio("Asian call: speed on two threads ÷ speed on one", speed_up, at_least=1.6),

@@ -4,6 +4,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -57,9 +58,12 @@ def seconds_a_normal() -> float:
 
 def thread_speed_up(work: Callable[[int], object]) -> float:
     """Return the wall time of ``work(1)`` over that of ``work(2)``; it needs two idle cores."""
-    one, _ = timed(lambda: work(1), repeats=3, clock=time.perf_counter)
-    two, _ = timed(lambda: work(2), repeats=3, clock=time.perf_counter)
-    return one / two
+    # Alternate them, so that a slow spell of the computer falls on both.
+    times = [
+        [timed(partial(work, threads), clock=time.perf_counter)[0] for threads in (1, 2)]
+        for _ in range(7)
+    ]
+    return float(np.median([one / two for one, two in times]))
 
 
 def peak_bytes(work: Callable[[], object]) -> int:

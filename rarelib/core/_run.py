@@ -43,6 +43,10 @@ _PATIENCE = 100
 _HOPELESS = 100_000
 _SECONDS_BEFORE_BAR = 2.0
 
+# Once it has freed a block this large, Linux's allocator reuses a chunk's arrays for the next
+# chunk instead of asking the system for fresh memory, which takes a tenth off a fast run.
+np.empty(30 * 2**20, dtype=np.uint8)
+
 
 class Run:
     """The options common to all estimators, checked; making one starts the clock."""

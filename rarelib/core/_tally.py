@@ -75,13 +75,14 @@ class Tally:
         mean = float(terms.mean())
         if not math.isfinite(mean):
             raise FloatingPointError("A simulated term is NaN or infinite.")
-        non_zero = terms[terms != 0]
+        hit, deviations = terms != 0, terms - mean
+        non_zero = terms if hit.all() else terms[hit]
         return cls(
             n=terms.size,
             hits=non_zero.size,
             log_scale=log_scale,
             mean=mean,
-            squared_deviations=float(np.square(terms - mean).sum()),
+            squared_deviations=float(np.square(deviations, out=deviations).sum()),
             absolute_sum=float(np.abs(non_zero).sum()),
             largest=_largest(non_zero),
             totals=totals,
@@ -228,13 +229,14 @@ def _exponentiate(logs: Floats) -> tuple[Floats, float]:
     log_scale = float(logs.max())
     if log_scale == -math.inf:
         return np.zeros(logs.shape), log_scale
-    return np.exp(logs - log_scale), log_scale
+    sizes = logs - log_scale
+    return np.exp(sizes, out=sizes), log_scale
 
 
 def _largest(terms: Floats) -> Floats:
     keep = diagnostics.LONGEST_TAIL + 1
     if terms.size <= keep:
-        return terms
+        return terms.copy()
     if terms.min() >= 0:
         return np.partition(terms, -keep)[-keep:].copy()
     return terms[np.argpartition(np.abs(terms), -keep)[-keep:]]

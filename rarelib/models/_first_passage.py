@@ -29,7 +29,7 @@ class Passage(NamedTuple):
     steps: int
 
 
-def plan(steps_a_path: float, culprit: str) -> dict[str, Any]:
+def plan(steps_a_path: float, culprit: str, *, fast_steps: bool = False) -> dict[str, Any]:
     """Size the chunks and the default run for paths of this typical length."""
     if not steps_a_path <= MOST_STEPS_A_PATH:
         raise ValueError(
@@ -37,10 +37,11 @@ def plan(steps_a_path: float, culprit: str) -> dict[str, Any]:
             f"{MOST_STEPS_A_PATH:,}; {culprit}."
         )
     steps_a_path = max(steps_a_path, 1)
-    return {
-        "chunk_size": int(np.clip(_STEPS_A_CHUNK / steps_a_path, 1, 2**16)),
-        "default_n": int(np.clip(_STEPS_BY_DEFAULT / steps_a_path, 100, 100_000)),
-    }
+    paths = int(np.clip(_STEPS_A_CHUNK / steps_a_path, 1, 2**16))
+    default_n = int(np.clip(_STEPS_BY_DEFAULT / steps_a_path, 100, 100_000))
+    if fast_steps:  # threads overlap well only in long NumPy calls, which these can afford
+        return {"first_chunk": max(paths // 8, 1), "chunk_size": 4 * paths, "default_n": default_n}
+    return {"chunk_size": paths, "default_n": default_n}
 
 
 def degenerates(simulate: Callable[[np.random.Generator, int], Tally], steps_a_path: float) -> bool:
@@ -85,12 +86,15 @@ def first_passage(
             continue
         done = stopped[0] if stride == 1 else stopped.any(axis=0)
         walks, going = np.flatnonzero(done), np.flatnonzero(~done)
-        when = 0 if stride == 1 else stopped[:, walks].argmax(axis=0)
-        steps -= int(np.sum(stride - 1 - when))
-        ends.append(path[when, walks])
-        position = position[going]
+        stops = walks  # as flat indices into the path, which are the quickest to look up
+        if stride > 1:
+            when = stopped[:, walks].argmax(axis=0)
+            steps -= int(np.sum(stride - 1 - when))
+            stops = walks + when * position.size
+        ends.append(path.take(stops))
+        position = position.take(going)
         if clock is not None and durations is not None:
-            end_times.append(durations[when, walks])
+            end_times.append(durations.take(stops))
             clock = clock[going]
     times = np.concatenate(end_times) if end_times else np.zeros(size)
     return Passage(np.concatenate(ends), times, steps)

@@ -111,7 +111,7 @@ def level_crossing(
         method="siegmund",
         details={"tilt": root, "tilted_drift": climb},
         bounds=PROBABILITY,
-        **plan(steps_a_path, _TOO_LONG),
+        **plan(steps_a_path, _TOO_LONG, fast_steps=family.closed_form_sums),
     )
 
 

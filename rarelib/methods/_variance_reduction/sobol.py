@@ -28,7 +28,8 @@ Terms = Callable[[Floats], tuple[Floats, Floats | None]]
 _BITS = 30
 _LARGEST_NET = 2**16
 _MOST_VALUES_A_NET = 2**21
-_MOST_VALUES_A_BLOCK = 2**16
+# Threads overlap well only in long NumPy calls, so a block is large.
+_MOST_VALUES_A_BLOCK = 2**19
 _PILOT_NETS = 6
 
 
@@ -135,7 +136,8 @@ def _net(
     # SciPy's points lie on a grid that includes 0. A shift within one cell makes them uniform.
     shift = arguments.open_uniforms(rng, dimension, 52 - _BITS) / 2**_BITS
     block = min(points, _power_of_two(max(_MOST_VALUES_A_BLOCK / dimension, 2**7)))
-    tallies = (Tally.of(*terms(engine.random(block) + shift)) for _ in range(points // block))
+    blocks = (engine.random(block) for _ in range(points // block))
+    tallies = (Tally.of(*terms(np.add(grid, shift, out=grid))) for grid in blocks)
     return DesignRepeats.of(reduce(Tally.merge, tallies), smooth)
 
 

@@ -80,11 +80,17 @@ class Conditioned:
         return self.side > 0 and deviation > 1.5 and deviation * max(self.crossing, 1.5) > 6
 
     def terms(self, uniforms: Floats) -> tuple[Floats, Floats]:
-        """Map uniforms (size, dimension) to ones and the logarithms of unbiased prices."""
-        scores = special.ndtri(uniforms)
-        normals = self.means + self.scales * scores
-        log_ratios = (scores**2 - normals**2).sum(axis=1) / 2 + np.log(self.scales).sum()
-        points, terms = crossing(self.offsets + normals @ self.loadings, self.slopes, self.crossing)
+        """Map uniforms (size, dimension), which it overwrites, to ones and log unbiased prices."""
+        # The arrays are large, and fresh memory is slow, so they are reused where possible.
+        normals = special.ndtri(uniforms, out=uniforms)
+        log_ratios = np.vecdot(normals, normals) / 2 + np.log(self.scales).sum()
+        normals *= self.scales
+        normals += self.means
+        log_ratios -= np.vecdot(normals, normals) / 2
+        offsets = normals @ self.loadings
+        offsets += self.offsets
+        points, terms = crossing(offsets, self.slopes, self.crossing)
+        del offsets
         log_payoffs = log_expected_payoffs(points, terms, self.slopes, self.side) + log_ratios
         return np.ones(len(uniforms)), self.log_unit + np.logaddexp(log_payoffs, self.log_parity)
 

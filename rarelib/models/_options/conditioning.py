@@ -29,14 +29,16 @@ def crossing(offsets: Floats, slopes: Floats, start: float | None = None) -> tup
     """
     if start is None:
         start = float((-offsets[:, slopes > 0] / slopes[slopes > 0]).min())
-    points, terms = np.full(len(offsets), start), np.exp(offsets + start * slopes)
+    points, terms = np.full(len(offsets), start), np.empty_like(offsets)
+    ones_and_slopes = np.column_stack([np.ones(len(slopes)), slopes])
     for _ in range(_MOST_NEWTON_STEPS):
-        sums = terms.sum(axis=1)
-        steps = np.log(sums) * sums / (terms @ slopes)
+        np.multiply.outer(points, slopes, out=terms)
+        terms += offsets
+        sums, derivatives = (np.exp(terms, out=terms) @ ones_and_slopes).T
+        steps = np.log(sums) * sums / derivatives
         if np.abs(steps).max() * (1 + abs(start)) < _TOLERANCE:
             break
         points -= steps
-        terms = np.exp(offsets + np.outer(points, slopes))
     return points, terms
 
 
@@ -46,7 +48,9 @@ def mills_ratio(x: Floats) -> Floats:
 
 def log_expected_payoffs(points: Floats, terms: Floats, slopes: Floats, sign: int) -> Floats:
     """Return log E max(sign * (average - 1), 0) for each row, from what `crossing` found."""
-    received = (terms * mills_ratio(sign * (points[:, None] - slopes))).sum(axis=1)
+    # Mills' ratio, computed in place: this is the largest array of the whole method.
+    ratios = np.subtract.outer(sign * points / math.sqrt(2), sign * slopes / math.sqrt(2))
+    received = math.sqrt(math.pi / 2) * np.vecdot(terms, special.erfcx(ratios, out=ratios))
     # The difference is positive, but round-off can hide that where the payoff is negligible.
     difference = np.maximum(sign * (received - mills_ratio(sign * points)), 1e-300)
     return np.log(difference) - (points**2 + math.log(2 * math.pi)) / 2
