@@ -34,7 +34,7 @@ serve: $(SITE)  ## Serve the website at http://127.0.0.1:8000, building it if ne
 	$(BIN)/python -m http.server 8000 --bind 127.0.0.1 --directory _build/html
 
 lab: $(READY)  ## Open the chapters in JupyterLab
-	$(BIN)/jupyter lab book/welcome.ipynb
+	$(BIN)/jupyter lab --allow-root book/welcome.ipynb
 
 pdf: $(READY)  ## Write the whole book to _build/latex/rare-event-simulation.pdf
 	$(BIN)/python -m tools.build pdf

@@ -31,6 +31,8 @@ class Compound:
 
     Examples
     --------
+    >>> import rarelib as rl
+    >>> from scipy import stats
     >>> year = rl.Compound(stats.poisson(10), stats.gamma(3.3, scale=0.9))
     >>> round(year.mean(), 1)
     29.7

@@ -75,6 +75,8 @@ def value_at_risk(
 
     Examples
     --------
+    >>> import rarelib as rl
+    >>> from scipy import stats
     >>> year = rl.Compound(stats.poisson(10), stats.gamma(3.3, scale=0.9))
     >>> round(rl.value_at_risk(year, 0.995, rng=1).value)
     62
@@ -113,6 +115,8 @@ def expected_shortfall(
 
     Examples
     --------
+    >>> import rarelib as rl
+    >>> from scipy import stats
     >>> round(rl.expected_shortfall(stats.gamma(3.3, scale=0.9), 0.995, rng=1).value, 1)
     9.9
     >>> rl.expected_shortfall(stats.lomax(1), 0.995).value

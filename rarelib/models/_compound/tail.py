@@ -69,6 +69,8 @@ def compound_tail(
 
     Examples
     --------
+    >>> import rarelib as rl
+    >>> from scipy import stats
     >>> estimate = rl.compound_tail(stats.poisson(200), stats.gamma(2), 1000, rng=1)
     >>> f"{estimate.value:.1e}"
     '1.6e-43'
