@@ -82,7 +82,10 @@ class MixtureProposal(Proposal):
 
         log_masses = cells.tilted(self.thetas, cells.up_to(self._tops))
         self._cumulants = _log_sum(log_masses)
-        self._chances = np.exp(log_masses - self._cumulants[:, None])
+        # Many cells are equally likely. Rounding keeps them tied, so that the last bit of an
+        # exponential, which depends on the processor, cannot change what a seed draws.
+        mantissas, exponents = np.frexp(np.exp(log_masses - self._cumulants[:, None]))
+        self._chances = np.ldexp(np.round(mantissas * 2**36), exponents - 36)
         self._log_factors = np.log(self.shares) - counts.others_cumulant(self._cumulants)
         self.terms_per_draw = float(
             self.shares @ [terms_per_draw(counts, cumulant) for cumulant in self._cumulants]
@@ -113,7 +116,7 @@ class MixtureProposal(Proposal):
         # Counting and shuffling is several times faster than a search for each term.
         # The multinomial gives its last class the round-off, so that must not be a rare cell.
         chances = self._chances[component]
-        order = np.argsort(chances)
+        order = np.argsort(chances, kind="stable")
         cell = np.repeat(order, rng.multinomial(size, chances[order]))
         rng.shuffle(cell)
         return cell
