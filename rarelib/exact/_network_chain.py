@@ -3,36 +3,35 @@
 Light a fire at the source and let it burn along every arc at unit speed. It reaches the
 target after a time equal to the shortest path. Exponential arcs have no memory, so the
 set of nodes that are still *ahead* of the fire is a Markov chain, and the tail is the
-chance that this chain has not ended by the threshold. A node counts as ahead while the
-target can be reached from it through unburnt nodes; forgetting the others keeps the
-chain small. Sets of nodes are the bits of an integer.
+chance that this chain has not ended by the threshold.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from array import array
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse, special, stats
 
+from rarelib.core._types import Floats
+from rarelib.exact._network_states import Fronts, forecast_states, members
 from rarelib.models._networks.graph import Graph
 
-MAX_STATES = 500_000
+MAX_STATES = 1_000_000  # by the forecast
+_WORST_SURPRISE = 3  # listing stops at this multiple of the limit, should the forecast be far off
 MAX_JUMPS = 1_000_000
 
 
 def chain_tail(graph: Graph, rates: Sequence[float], threshold: float) -> float:
     """Return P(shortest path > threshold), given the rate of each link."""
+    _check_jumps(max(rates) * threshold)
     jumps, leaving = _chain(graph, rates)
     # Uniformisation adds only positive terms, so tiny tails keep their relative accuracy.
     clock = leaving.max()
     ticks = clock * threshold
-    if ticks > MAX_JUMPS:
-        raise ValueError(
-            f"The exact method is limited to {MAX_JUMPS:,} jumps, but threshold is {ticks:.3g} "
-            "times the shortest holding time; simulate with shortest_path_tail instead."
-        )
+    _check_jumps(ticks)
     step = (jumps.T / clock + sparse.diags_array(1 - leaving / clock)).tocsr()
     state = np.zeros(len(leaving))
     state[0] = 1.0
@@ -49,70 +48,53 @@ def chain_tail(graph: Graph, rates: Sequence[float], threshold: float) -> float:
     return min(1.0, float(np.exp(special.logsumexp(log_alive + log_poisson))))
 
 
-def _chain(graph: Graph, rates: Sequence[float]) -> tuple[sparse.csr_array, np.ndarray]:
+def _chain(graph: Graph, rates: Sequence[float]) -> tuple[sparse.csr_array, Floats]:
     """Return the rates between the states, and each state's total rate of leaving."""
-    before, after = [0] * graph.size, [0] * graph.size
+    fronts = Fronts(graph)
+    _check_states(forecast_states(fronts, MAX_STATES), MAX_STATES)
     entering: list[list[tuple[int, float]]] = [[] for _ in range(graph.size)]
     for (tail, head, _), rate in zip(graph.links, rates, strict=True):
-        before[head] |= 1 << tail
-        after[tail] |= 1 << head
-        entering[head].append((tail, rate))
+        entering[head].append((1 << tail, rate))
 
-    @cache
-    def attack(node: int, burning: int) -> float:
-        return sum(rate for tail, rate in entering[node] if burning >> tail & 1)
-
-    start = (1 << graph.size) - 2
-    number, states = {start: 0}, [(start, after[0])]
-    rows, columns, values, leaving = [], [], [], []
-    for row, (ahead, threatened) in enumerate(states):
-        leaving.append(0.0)
-        for node in _members(threatened):
-            rate = attack(node, before[node] & ~ahead)
-            leaving[row] += rate
-            if node == graph.size - 1:
-                continue
-            unburnt = ahead ^ 1 << node
-            if unburnt not in number:
-                remaining = _still_ahead(unburnt, node, before, after)
-                if remaining not in number:
-                    number[remaining] = len(states)
-                    states.append((remaining, (threatened | after[node]) & remaining))
-                number[unburnt] = number[remaining]
-            rows.append(row)
-            columns.append(number[unburnt])
-            values.append(rate)
-        if len(states) > MAX_STATES:
-            raise ValueError(
-                f"network has more than {MAX_STATES:,} sets of reached nodes, the limit of the "
-                "exact method; simulate with shortest_path_tail instead."
-            )
-    shape = (len(states), len(states))
+    # Each jump shrinks the set ahead, so the states are visited by size and then forgotten.
+    # A state maps to its number, and to the nodes that the fire threatens.
+    by_size: dict[int, dict[int, tuple[int, int]]] = defaultdict(dict)
+    by_size[graph.size - 1][fronts.start] = 0, fronts.after[0]
+    rows, columns, values, leaving = array("i"), array("i"), array("d"), array("d", [0.0])
+    for size in range(graph.size - 1, 0, -1):
+        numbers: dict[int, int] = {}  # of the state that each unburnt set leads to
+        for ahead, (row, threatened) in by_size.pop(size, {}).items():
+            for node in members(threatened):
+                rate = sum(rate for tail, rate in entering[node] if not tail & ahead)
+                leaving[row] += rate
+                if node == graph.size - 1:
+                    continue
+                if (unburnt := ahead ^ 1 << node) not in numbers:
+                    left = fronts.without(ahead, node)
+                    known = by_size[left.bit_count()]
+                    if left not in known:
+                        known[left] = len(leaving), (threatened | fronts.after[node]) & left
+                        leaving.append(0.0)
+                    numbers[unburnt] = known[left][0]
+                rows.append(row)
+                columns.append(numbers[unburnt])
+                values.append(rate)
+            _check_states(len(leaving), _WORST_SURPRISE * MAX_STATES)
+    shape = (len(leaving), len(leaving))
     return sparse.csr_array((values, (rows, columns)), shape=shape), np.array(leaving)
 
 
-def _still_ahead(ahead: int, burnt: int, before: list[int], after: list[int]) -> int:
-    """Remove the nodes whose every way to the target led through the one just burnt."""
-    in_doubt = _upstream(before[burnt], ahead, before)
-    safe = ahead & ~in_doubt
-    exits = sum(1 << node for node in _members(in_doubt) if after[node] & safe)
-    return safe | _upstream(exits, in_doubt, before)
+def _check_states(count: float, most: int) -> None:
+    if count > most:
+        raise ValueError(
+            f"network has too many sets of reached nodes for the exact method, whose limit is "
+            f"about {MAX_STATES:,}; simulate with shortest_path_tail instead."
+        )
 
 
-def _upstream(seeds: int, allowed: int, before: list[int]) -> int:
-    """Return the allowed nodes from which a seed can be reached through allowed nodes."""
-    found = fresh = seeds & allowed
-    while fresh:
-        neighbours = 0
-        for node in _members(fresh):
-            neighbours |= before[node]
-        fresh = neighbours & allowed & ~found
-        found |= fresh
-    return found
-
-
-def _members(nodes: int) -> Iterator[int]:
-    while nodes:
-        node = nodes.bit_length() - 1
-        yield node
-        nodes ^= 1 << node
+def _check_jumps(ticks: float) -> None:
+    if ticks > MAX_JUMPS:
+        raise ValueError(
+            f"The exact method is limited to {MAX_JUMPS:,} jumps, but threshold is at least "
+            f"{ticks:.3g} times the shortest holding time; simulate with shortest_path_tail."
+        )

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from rarelib.core._laws import family, parameters
 from rarelib.core._types import Floats
 from rarelib.exact._network_chain import chain_tail
 from rarelib.exact._network_reduction import reduce_network, reduced_tail
@@ -29,7 +30,7 @@ def shortest_path_tail(network: Network, threshold: float) -> float:
     ----------
     network : Network
         One of three kinds. With exponential arcs, any network, cycles included, whose
-        chain of reached nodes has at most 500,000 states; the result is right to
+        chain of reached nodes has up to about a million states; the result is right to
         rounding. With other continuous laws, the one-way five-arc bridge (about six
         digits) or a series-parallel network (about four).
     threshold : float
@@ -45,8 +46,8 @@ def shortest_path_tail(network: Network, threshold: float) -> float:
     laws = [network.laws[link.arc] for link in graph.links]
     if threshold < 0 or threshold == np.inf:
         return float(threshold < 0)
-    if all(law.dist.name == "expon" and law.support()[0] == 0 for law in laws):
-        return chain_tail(graph, [1 / law.mean() for law in laws], threshold)
+    if all(family(law) == "expon" and parameters(law)["loc"] == 0 for law in laws):
+        return chain_tail(graph, [1 / parameters(law)["scale"] for law in laws], threshold)
     _require_continuous(laws)
     ends = [link[:2] for link in graph.links]
     if sorted(ends) == _BRIDGE:
