@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 import rarelib as rl
-from benchmarks.measure import Ratio, peak_bytes, timed
-
-_MOST_GROWTH = 13  # linear, with room for noise; quadratic growth would give 100
+from benchmarks.measure import Ratio, tenfold
 
 
 def _claims(rows: int) -> pd.DataFrame:
@@ -42,14 +40,7 @@ def _growth(
         read(io.BytesIO(data))
 
     small, large = (partial(read_from, write(size)) for size in (usual, 10 * usual))
-    small()  # imports and caches are not part of the growth
-    time = timed(large, repeats=2)[0] / timed(small, repeats=2)[0]
-    memory = peak_bytes(large) / peak_bytes(small)
-    sizes = f"at {10 * usual:,} rows ÷ at {usual:,}"
-    return [
-        Ratio(f"{what}: time {sizes}", time, at_most=_MOST_GROWTH),
-        Ratio(f"{what}: peak memory {sizes}", memory, at_most=_MOST_GROWTH),
-    ]
+    return tenfold(f"{what}, {10 * usual:,} rows ÷ {usual:,}", small, large)
 
 
 def measure() -> list[Ratio]:

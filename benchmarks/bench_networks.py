@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import rarelib as rl
-from benchmarks.measure import Ratio, peak_bytes, seconds_a_normal, timed
+from benchmarks.measure import Ratio, seconds_a_normal, timed
 
 _BUDGETS = {"medium": 2.0, "large": 5.0}  # in 10⁹ normals
 _SEEDS = 30
@@ -19,7 +19,7 @@ _BRIDGE_THRESHOLD = 2.0
 
 
 def measure() -> list[Ratio]:
-    return [*_reference_rows(), *_bridge(), *_growth()]
+    return [*_reference_rows(), *_bridge()]
 
 
 def _read(file: str, target: int) -> rl.Network:
@@ -103,18 +103,3 @@ def _openturns(ot: Any, build: Callable[..., Any], rates: list[float], seed: int
     solver.setMaximumOuterSampling(_SAMPLES // _LEVELS // 1000)
     solver.run()
     return float(solver.getResult().getProbabilityEstimate())
-
-
-def _growth() -> list[Ratio]:
-    """Ten copies of the large network in series, against one, at an equal number of draws."""
-    one = _read("large_exponential.csv", 500)
-    arcs = [(t + 499 * k, h + 499 * k, law) for k in range(10) for t, h, law, _ in one.arcs]
-    solve = partial(rl.shortest_path_tail, method="flow", n=10_000, rng=1)
-    small, large = (
-        timed(partial(peak_bytes, partial(solve, network, threshold)))
-        for network, threshold in [(one, 160), (rl.Network(arcs, 1, 4991), 1310)]
-    )
-    return [
-        Ratio("10,000 arcs ÷ 1,000 arcs: time for 10,000 draws", large[0] / small[0]),
-        Ratio("10,000 arcs ÷ 1,000 arcs: peak memory", large[1] / small[1]),
-    ]

@@ -11,6 +11,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+_MOST_GROWTH = 13  # linear, with room for noise; quadratic growth would give 100
+
 
 @dataclass(frozen=True)
 class Ratio:
@@ -74,3 +76,14 @@ def peak_bytes(work: Callable[[], object]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def tenfold(what: str, small: Callable[[], object], large: Callable[[], object]) -> list[Ratio]:
+    """Return the growth in time and in memory from a problem to one ten times its size."""
+    small()  # imports and caches are not part of the growth
+    # Alternate them, so that a slow spell of the computer falls on both.
+    seconds = np.min([(timed(small)[0], timed(large)[0]) for _ in range(3)], axis=0)
+    return [
+        Ratio(f"{what}: time", seconds[1] / seconds[0], at_most=_MOST_GROWTH),
+        Ratio(f"{what}: peak memory", peak_bytes(large) / peak_bytes(small), at_most=_MOST_GROWTH),
+    ]

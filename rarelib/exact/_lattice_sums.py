@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
-from rarelib.core._types import Floats
+from rarelib.core._types import Floats, Ints
 from rarelib.models._compound.counts import Counts
 
 MAX_POINTS = 2**23
@@ -29,8 +29,10 @@ def log_lattice_mean(
     if points[-1] == 0 or counts.largest * points[-1] < level + (payoff(np.zeros(1))[0] == 0):
         return -math.inf
 
+    places, log_pooled = _pooled(points, masses[points])
+
     def cumulant(theta: float) -> float:
-        return float(counts.cumulant(_log_sum(log_masses + theta * points)))
+        return float(counts.cumulant(_log_sum(log_pooled + theta * places)))
 
     theta, length = _tilt_and_length(cumulant, level, int(points[-1]))
     tilted = np.zeros(length)
@@ -48,6 +50,13 @@ def log_lattice_mean(
     if not tail > 1e-11 * abs(transform[0]):
         raise ValueError("The tail is lost in round-off even after tilting; simulate it instead.")
     return math.log(tail) + float(log_total) - theta * level
+
+
+def _pooled(points: Ints, masses: Floats) -> tuple[Floats, Floats]:
+    """Merge points within 0.1% of each other, so that the search for a tilt is quick."""
+    starts = np.flatnonzero(np.diff(np.floor(1000 * np.log1p(points)), prepend=-1))
+    pooled = np.add.reduceat(masses, starts)
+    return np.add.reduceat(masses * points, starts) / pooled, np.log(pooled)
 
 
 def _tilt_and_length(cumulant: Callable[[float], float], level: int, top: int) -> tuple[float, int]:

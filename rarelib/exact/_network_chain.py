@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from rarelib.core._types import Floats
-from rarelib.exact._network_states import Fronts, forecast_states, members
+from rarelib.exact._network_states import Fronts, State, forecast_states, members
 from rarelib.models._networks.graph import Graph
 
 MAX_STATES = 1_000_000  # by the forecast
@@ -54,30 +54,29 @@ def _chain(graph: Graph, rates: Sequence[float]) -> tuple[sparse.csr_array, Floa
     _check_states(forecast_states(fronts, MAX_STATES), MAX_STATES)
     entering: list[list[tuple[int, float]]] = [[] for _ in range(graph.size)]
     for (tail, head, _), rate in zip(graph.links, rates, strict=True):
-        entering[head].append((1 << tail, rate))
+        entering[head].append((tail, rate))
 
-    # Each jump shrinks the set ahead, so the states are visited by size and then forgotten.
-    # A state maps to its number, and to the nodes that the fire threatens.
-    by_size: dict[int, dict[int, tuple[int, int]]] = defaultdict(dict)
-    by_size[graph.size - 1][fronts.start] = 0, fronts.after[0]
+    # Each jump leaves more nodes behind, so states are numbered by that count and then forgotten.
+    numbers: dict[int, dict[State, int]] = defaultdict(dict, {1: {fronts.start: 0}})
     rows, columns, values, leaving = array("i"), array("i"), array("d"), array("d", [0.0])
-    for size in range(graph.size - 1, 0, -1):
-        numbers: dict[int, int] = {}  # of the state that each unburnt set leads to
-        for ahead, (row, threatened) in by_size.pop(size, {}).items():
-            for node in members(threatened):
-                rate = sum(rate for tail, rate in entering[node] if not tail & ahead)
+    for behind in range(1, graph.size):
+        for state, row in numbers.pop(behind, {}).items():
+            first, ahead, threatened = state
+            for place in members(threatened):
+                rate = sum(
+                    rate
+                    for tail, rate in entering[first + place]
+                    if tail < first or not ahead >> tail - first & 1
+                )
                 leaving[row] += rate
-                if node == graph.size - 1:
+                if first + place == fronts.target:
                     continue
-                if (unburnt := ahead ^ 1 << node) not in numbers:
-                    left = fronts.without(ahead, node)
-                    known = by_size[left.bit_count()]
-                    if left not in known:
-                        known[left] = len(leaving), (threatened | fronts.after[node]) & left
-                        leaving.append(0.0)
-                    numbers[unburnt] = known[left][0]
+                burnt = fronts.burn(state, place)
+                known = numbers[burnt.first + (~burnt.ahead).bit_count()]
+                if (column := known.setdefault(burnt, len(leaving))) == len(leaving):
+                    leaving.append(0.0)
                 rows.append(row)
-                columns.append(numbers[unburnt])
+                columns.append(column)
                 values.append(rate)
             _check_states(len(leaving), _WORST_SURPRISE * MAX_STATES)
     shape = (len(leaving), len(leaving))

@@ -1,8 +1,7 @@
 """The states of the chain of reached nodes, and a forecast of their number (chapter 14).
 
 A state is the set of nodes *ahead* of the fire: those from which the target can be reached
-through unburnt nodes. Forgetting the others keeps the chain small. Sets of nodes are the bits
-of an integer.
+through unburnt nodes. Forgetting the others keeps the chain small.
 """
 
 from collections import defaultdict
@@ -17,54 +16,80 @@ from rarelib.models._networks.graph import Graph, adjacency
 _BRANCHES = 64  # kept of a crowded stratum
 
 
+class State(NamedTuple):
+    """Sets of nodes, in which bit k stands for node ``first + k``.
+
+    ``first`` is the first node ahead. ``ahead`` is negative, so its bits end in ones for ever,
+    and a state is no larger in a long network than in a short one.
+    """
+
+    first: int
+    ahead: int
+    threatened: int  # the nodes ahead with a link from a burnt one
+
+
 class Fronts:
-    """How the set of nodes ahead shrinks when one of them burns."""
+    """How a state changes when a node burns."""
 
     def __init__(self, graph: Graph) -> None:
-        self.target = 1 << graph.size - 1
-        self.start = (1 << graph.size) - 2
-        self.before, self.after = [0] * graph.size, [0] * graph.size
-        for tail, head, _ in graph.links:
-            self.before[head] |= 1 << tail
-            self.after[tail] |= 1 << head
-        # One way to the target from each node. While it is intact, no search is needed.
-        order, onward = csgraph.breadth_first_order(
-            adjacency(graph.links, graph.size).T, graph.size - 1
-        )
-        self._ways = [self.target] * graph.size
+        self.target = graph.size - 1
+        tails, heads, _ = graph.ends.tolist()
+        self._before = _Neighbours(graph.size, heads, tails)
+        self._after = _Neighbours(graph.size, tails, heads)
+        self.start = State(1, -1, self._after.of(0, first=1))
+        # From each node, some way to the target never goes back beyond this node.
+        self._rearmost = list(range(graph.size))
+        backwards = adjacency(graph.links, graph.size).T
+        order, onward = csgraph.breadth_first_order(backwards, self.target)
         for node in order[1:].tolist():
-            self._ways[node] = self._ways[onward[node]] | 1 << node
+            self._rearmost[node] = min(node, self._rearmost[onward[node]])
 
-    def without(self, ahead: int, burnt: int) -> int:
-        """Remove a node, and those whose every way to the target led through it."""
-        ahead ^= 1 << burnt
-        in_doubt = self.before[burnt] & ahead
+    def burn(self, state: State, place: int) -> State:
+        """Remove the node at a bit's place, and those whose every way on led through it."""
+        first, ahead = state.first, state.ahead ^ 1 << place
+        in_doubt = self._before.of(first + place, first) & ahead
         while in_doubt:
-            node = in_doubt.bit_length() - 1
-            in_doubt ^= 1 << node
-            if lost := self._dead_end(node, ahead):
+            doubted = in_doubt.bit_length() - 1
+            in_doubt ^= 1 << doubted
+            if lost := self._dead_end(doubted, first, ahead):
                 ahead ^= lost
                 for other in members(lost):
-                    in_doubt |= self.before[other]
+                    in_doubt |= self._before.of(first + other, first)
                 in_doubt &= ahead
-        return ahead
+        threatened = (state.threatened | self._after.of(first + place, first)) & ahead
+        passed = (ahead & -ahead).bit_length() - 1
+        return State(first + passed, ahead >> passed, threatened >> passed)
 
-    def _dead_end(self, node: int, ahead: int) -> int:
+    def _dead_end(self, place: int, first: int, ahead: int) -> int:
         """Return all that can be reached from a node, or nothing if the target is among it."""
-        found = waiting = 1 << node
+        untouched = first + (~ahead).bit_length()
+        found = waiting = 1 << place
         while waiting:
-            node = waiting.bit_length() - 1
-            if self._ways[node] & ahead == self._ways[node]:
+            place = waiting.bit_length() - 1
+            if self._rearmost[first + place] >= untouched:
                 return 0
-            fresh = self.after[node] & ahead & ~found
-            found, waiting = found | fresh, waiting ^ 1 << node | fresh
+            fresh = self._after.of(first + place, first) & ahead & ~found
+            found, waiting = found | fresh, waiting ^ 1 << place | fresh
         return found
 
 
+class _Neighbours:
+    """A set of nodes for each node, stored from its least member up."""
+
+    def __init__(self, size: int, owners: list[int], nodes: list[int]) -> None:
+        self._least, self._bits = [size] * size, [0] * size
+        for node, owner in sorted(zip(nodes, owners, strict=True)):
+            self._least[owner] = min(self._least[owner], node)
+            self._bits[owner] |= 1 << node - self._least[owner]
+
+    def of(self, owner: int, first: int) -> int:
+        shift = self._least[owner] - first
+        return self._bits[owner] << shift if shift > 0 else self._bits[owner] >> -shift
+
+
 class _Branch(NamedTuple):
-    ahead: int
-    undecided: int  # the nodes next to the fire that may yet burn
-    spared: int  # the nodes that must stay ahead
+    state: State
+    spared: int  # the threatened nodes that must stay ahead
     weight: float  # how many branches this one stands for
 
 
@@ -76,18 +101,20 @@ def forecast_states(fronts: Fronts, enough: float) -> float:
     all. The seed is fixed, so the result depends on the network alone.
     """
     rng, count = np.random.default_rng(0), 1.0
-    branches = [_Branch(fronts.start, fronts.after[0] & ~fronts.target, fronts.target, 1.0)]
+    branches = [_Branch(fronts.start, 0, 1.0)]
     while count <= enough and (branches := _thinned(branches, rng)):
         grown = []
-        for ahead, undecided, spared, weight in branches:
-            bit = undecided & -undecided
-            node = bit.bit_length() - 1
-            grown.append(_Branch(ahead, undecided ^ bit, spared | bit, weight))
-            left = fronts.without(ahead, node)
-            if left & spared == spared:
+        for state, spared, weight in branches:
+            undecided = state.threatened & ~spared
+            place = (undecided & -undecided).bit_length() - 1
+            grown.append(_Branch(state, spared | 1 << place, weight))
+            if state.first + place == fronts.target:
+                continue
+            burnt = fronts.burn(state, place)
+            passed = burnt.first - state.first
+            if (burnt.ahead << passed) & spared == spared:
                 count += weight
-                threatened = (undecided | fronts.after[node]) & left
-                grown.append(_Branch(left, threatened & ~spared, spared, weight))
+                grown.append(_Branch(burnt, spared >> passed, weight))
         branches = grown
     return count
 
@@ -96,8 +123,8 @@ def _thinned(branches: list[_Branch], rng: np.random.Generator) -> list[_Branch]
     """Resample within strata: the few branches with many undecided nodes lead to most states."""
     strata = defaultdict(list)
     for branch in branches:
-        if branch.undecided:
-            strata[branch.undecided.bit_count()].append(branch)
+        if undecided := branch.state.threatened & ~branch.spared:
+            strata[undecided.bit_count()].append(branch)
     kept = []
     for stratum in strata.values():
         if len(stratum) <= 2 * _BRANCHES:
@@ -110,8 +137,9 @@ def _thinned(branches: list[_Branch], rng: np.random.Generator) -> list[_Branch]
     return kept
 
 
-def members(nodes: int) -> Iterator[int]:
-    while nodes:
-        node = nodes.bit_length() - 1
-        yield node
-        nodes ^= 1 << node
+def members(bits: int) -> Iterator[int]:
+    """Yield the places of the ones."""
+    while bits:
+        place = bits.bit_length() - 1
+        yield place
+        bits ^= 1 << place
