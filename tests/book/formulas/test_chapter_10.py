@@ -98,13 +98,13 @@ def test_price_of_a_mood_for_two_states(busy):
 
 def test_steps_of_the_two_state_supremum():
     """`mmpp-ex-occupation`: the rows of the eigenvalue equation, and the best ratio."""
-    q01, q10, nu0, nu1, r, ell = sp.symbols("q01 q10 nu0 nu1 r ell", positive=True)
+    q01, q10, p0, p1, r, ell = sp.symbols("q01 q10 p0 p1 r ell", positive=True)
     v0, v1 = ell + q01 * (1 - r), ell + q10 * (1 - 1 / r)
     h = sp.Matrix([1, r])
     assert (sp.Matrix([[v0 - q01, q01], [q10, v1 - q10]]) * h - ell * h).expand().is_zero_matrix
-    gain, best = nu0 * (v0 - ell) + nu1 * (v1 - ell), sp.sqrt(nu1 * q10 / (nu0 * q01))
+    gain, best = p0 * (v0 - ell) + p1 * (v1 - ell), sp.sqrt(p1 * q10 / (p0 * q01))
     assert gain.diff(r).subs(r, best).expand() == 0
-    assert (gain.subs(r, best) - (sp.sqrt(q01 * nu0) - sp.sqrt(q10 * nu1)) ** 2).expand() == 0
+    assert (gain.subs(r, best) - (sp.sqrt(q01 * p0) - sp.sqrt(q10 * p1)) ** 2).expand() == 0
 
 
 def test_busy_share_has_skellams_law():
