@@ -86,8 +86,10 @@ class Estimate:
 
     def _headline(self) -> str:
         digits = 7
-        if self.rel_error > 0:  # about two digits beyond those that the error leaves certain
-            digits = min(3 + int(-math.log10(min(self.rel_error, 1))), 10)
+        if self.rel_error > 0:
+            log_size = math.log(-self.value) if self.value < 0 else self.log_value
+            mantissa = 10 ** (log_size / math.log(10) % 1) if math.isfinite(log_size) else 1.0
+            digits = digits_known(mantissa, mantissa * min(self.rel_error, 1))
         if -math.inf < self.log_value < _LOG_SMALLEST or _LOG_LARGEST < self.log_value < math.inf:
             value = _from_log(self.log_value, digits)
             if not 0 < self.rel_error < math.inf:
@@ -132,6 +134,14 @@ def from_scaled(mean: float, error: float, log_scale: float = 0.0, **fields: Any
         rel_error=error / abs(mean),
         **fields,
     )
+
+
+def digits_known(value: float, std_error: float) -> int:
+    """Count the digits of a value down to the second digit of its error, once that is rounded."""
+    if value == 0 or std_error == 0:
+        return 5
+    first, last = (int(text.partition("e")[2]) for text in (f"{value:.9e}", f"{std_error:.1e}"))
+    return min(max(first - last + 2, 2), 10)
 
 
 def _scaled(value: float, log_scale: float) -> float:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
+from rarelib.core._logs import log_sum
 from rarelib.core._types import Floats, Ints
 from rarelib.models._compound.counts import Counts
 
@@ -32,7 +33,7 @@ def log_lattice_mean(
     places, log_pooled = _pooled(points, masses[points])
 
     def cumulant(theta: float) -> float:
-        return float(counts.cumulant(_log_sum(log_pooled + theta * places)))
+        return float(counts.cumulant(float(log_sum(log_pooled + theta * places))))
 
     theta, length = _tilt_and_length(cumulant, level, int(points[-1]))
     tilted = np.zeros(length)
@@ -80,11 +81,6 @@ def _tilt_and_length(cumulant: Callable[[float], float], level: int, top: int) -
             "threshold; simulate instead."
         )
     return theta, fft.next_fast_len(int(max(reach, level, top)) + 2, real=True)
-
-
-def _log_sum(logs: Floats) -> float:
-    peak = logs.max()
-    return float(peak + math.log(np.exp(np.maximum(logs - peak, -700)).sum()))
 
 
 def _bisect(holds: Callable[[float], bool], low: float, high: float) -> float:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rarelib.core._logs import log_sum
 from rarelib.core._types import Floats
 
 MOST_COMPONENTS = 64
@@ -39,12 +40,12 @@ class NormalMixture:
 
     def log_weights(self, z: Floats) -> Floats:
         """The log likelihood ratio of the standard normal law to the mixture, shape (size,)."""
-        return -_log_sum(self._log_terms(z))
+        return -log_sum(self._log_terms(z))
 
     def memberships(self, z: Floats) -> Floats:
         """The log probability, shape (K, size), that each point came from each component."""
         terms = self._log_terms(z)
-        return terms - _log_sum(terms)
+        return terms - log_sum(terms)
 
     def defended(self) -> NormalMixture:
         """With a twin of each component that is wider than standard, which bounds the weights."""
@@ -67,7 +68,7 @@ class NormalMixture:
     def refitted(self, z: Floats, log_weights: Floats | float, fewest: float) -> NormalMixture:
         """One step of weighted EM. A component with under ``fewest`` effective points stays put."""
         terms = self.memberships(z) + log_weights
-        log_mass = _log_sum(terms.T)
+        log_mass = log_sum(terms.T)
         weights = np.exp(terms - log_mass[:, None])
         effective = 1 / np.sum(weights**2, axis=1, keepdims=True)
 
@@ -78,7 +79,7 @@ class NormalMixture:
         means = _shrink(means, variances / effective)
         variances = np.exp(_shrink(np.log(variances), np.broadcast_to(3 / effective, means.shape)))
         # No part of the event that was once seen is starved of samples.
-        shares = np.exp(log_mass - _log_sum(log_mass)) + 0.1 / len(log_mass)
+        shares = np.exp(log_mass - log_sum(log_mass)) + 0.1 / len(log_mass)
         return NormalMixture(
             shares / shares.sum(),
             np.where(effective >= fewest, means, self.means),
@@ -127,9 +128,3 @@ def _shrink(estimates: Floats, noise: Floats) -> Floats:
     )
     chi_square = np.sum(deviations**2 / noise, axis=1, keepdims=True) + 1e-300
     return np.asarray(estimates - np.clip((count - 3) / chi_square, 0, 1) * deviations)
-
-
-def _log_sum(terms: Floats) -> Floats:
-    # SciPy's logsumexp costs several times as much on arrays this small.
-    largest = terms.max(axis=0)
-    return np.asarray(largest + np.log(np.exp(terms - largest).sum(axis=0)))

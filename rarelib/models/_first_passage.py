@@ -14,6 +14,7 @@ from rarelib.core._types import Floats, Shape
 Steps = Callable[[np.random.Generator, Shape], tuple[Floats, Floats | None]]
 
 MOST_STEPS_A_PATH = 10**7
+_ABANDON_FACTOR = 1e-6
 _STEPS_A_CHUNK = 2**22
 _STEPS_BY_DEFAULT = 2 * 10**8
 # With fewer walks than this, one step for each is too little work for one NumPy call.
@@ -42,6 +43,17 @@ def plan(steps_a_path: float, culprit: str, *, fast_steps: bool = False) -> dict
     if fast_steps:  # threads overlap well only in long NumPy calls, which these can afford
         return {"first_chunk": max(paths // 8, 1), "chunk_size": 4 * paths, "default_n": default_n}
     return {"chunk_size": paths, "default_n": default_n}
+
+
+def abandoning(root: float, level: float, log_slack: float = 0.0) -> dict[str, float]:
+    """Return the ``floor`` at which crude simulation gives a path up, and the ``bias_bound``.
+
+    A rise of x must have a chance of at most exp(log_slack − root · x).
+    """
+    return {
+        "floor": (math.log(_ABANDON_FACTOR) - log_slack) / root,
+        "bias_bound": _ABANDON_FACTOR * math.exp(-root * level),
+    }
 
 
 def degenerates(simulate: Callable[[np.random.Generator, int], Tally], steps_a_path: float) -> bool:

@@ -20,7 +20,7 @@ from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._types import Law, Seed, Workers
-from rarelib.models._first_passage import Steps, degenerates, first_passage, plan
+from rarelib.models._first_passage import Steps, abandoning, degenerates, first_passage, plan
 from rarelib.models._risk_process import RiskProcess
 from rarelib.models._sums.ruin import (
     big_jump_blocks,
@@ -28,7 +28,7 @@ from rarelib.models._sums.ruin import (
     pollaczek_khinchine,
     suits_tilting,
 )
-from rarelib.models._walks import ABANDON_FACTOR, crude_chunk
+from rarelib.models._walks import crude_chunk
 
 Method = Callable[[Run, RiskProcess, float, float], Estimate]
 
@@ -146,9 +146,8 @@ def _crude(run: Run, process: RiskProcess, capital: float, horizon: float) -> Es
     floor, details = -math.inf, {}
     steps_a_path = horizon / float(process.waits.law.median() or laws.mean(process.waits.law))
     if horizon == math.inf:
-        root = _required_root(process)
-        floor = math.log(ABANDON_FACTOR) / root
-        details = {"floor": floor, "bias_bound": ABANDON_FACTOR * math.exp(-root * capital)}
+        details = abandoning(_required_root(process), capital)
+        floor = details["floor"]
         steps_a_path = floor / process.drift
     return run.estimate(
         partial(crude_chunk, process.steps(), capital, floor, horizon),

@@ -19,11 +19,9 @@ from rarelib.core._tally import Tally
 from rarelib.core._tilting import family_of, light_tailed
 from rarelib.core._tilting.public import root_of_step
 from rarelib.core._types import Floats, Law, Sampler, Seed, Shape, Workers
-from rarelib.models._first_passage import Steps, degenerates, first_passage, plan
+from rarelib.models._first_passage import Steps, abandoning, degenerates, first_passage, plan
 from rarelib.models._sums.blocks import Walk, estimate_passage
 
-# Crude simulation abandons a walk once its chance of crossing has shrunk by this factor.
-ABANDON_FACTOR = 1e-6
 _TOO_LONG = "the level is too high for a drift so close to zero"
 
 
@@ -92,13 +90,14 @@ def level_crossing(
             raise
         return estimate_passage(run, Walk(step, level))
     if method == "crude":
-        depth = -math.log(ABANDON_FACTOR) / root
+        details = abandoning(root, level)
+        floor = details["floor"]
         return run.estimate(
-            partial(crude_chunk, partial(_untimed, family.sampler(0.0)), level, -depth, math.inf),
+            partial(crude_chunk, partial(_untimed, family.sampler(0.0)), level, floor, math.inf),
             method="crude",
-            details={"floor": -depth, "bias_bound": ABANDON_FACTOR * math.exp(-root * level)},
+            details=details,
             bounds=PROBABILITY,
-            **plan(1 + depth / -drift, _TOO_LONG),
+            **plan(1 + floor / drift, _TOO_LONG),
         )
     _, climb, variance = family.cumulants(root)
     simulate = partial(_siegmund_chunk, partial(_untimed, family.sampler(root)), level, root)

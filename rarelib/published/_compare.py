@@ -13,7 +13,7 @@ import pandas as pd
 
 from rarelib._data import data_path
 from rarelib.core import _checks as check
-from rarelib.core._estimate import Estimate
+from rarelib.core._estimate import Estimate, digits_known
 from rarelib.published._table import Table
 
 _STANDARD_ERRORS = 4
@@ -138,14 +138,7 @@ def _faults(figure: _Figure, value: float, std_error: float) -> list[str]:
 
 def _digits(figure: _Figure) -> int:
     """Return enough digits of the exact value to judge the printed figure by."""
-    return max(5, _digits_known(figure.exact, figure.std_error) - 1)
-
-
-def _digits_known(value: float, std_error: float) -> int:
-    """Count the digits of a value down to the second digit of its error."""
-    if value == 0 or std_error == 0:
-        return 5
-    return min(max(_exponent(value) - _exponent(std_error) + 2, 2), 10)
+    return max(5, digits_known(figure.exact, figure.std_error) - 1)
 
 
 def _exponent(value: float) -> int:
@@ -154,7 +147,7 @@ def _exponent(value: float) -> int:
 
 def _with_error(value: float, std_error: float) -> str:
     plain = _exponent(value) in _PLAIN_EXPONENTS
-    digits = _digits_known(value, std_error)
+    digits = digits_known(value, std_error)
     return f"{_formatted(value, digits)} ± {_formatted(std_error, 2, plain=plain)}"
 
 

@@ -22,12 +22,12 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
+from rarelib.models._first_passage import abandoning
 from rarelib.models._modulated.arrivals import ModulatedArrivals
 from rarelib.models._modulated.cost import path_steps, plan
 from rarelib.models._modulated.mixture import Mixture
 from rarelib.models._modulated.paths import Process, follow
 from rarelib.models._modulated.tilts import Tilt, calmer_tilts, conjugate_tilt
-from rarelib.models._walks import ABANDON_FACTOR
 
 MAX_LEVEL = 1e12  # beyond it a double no longer holds the overshoot
 
@@ -189,14 +189,14 @@ def _siegmund_chunk(
 def _crude(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
     arrivals, decay_rate = whole.arrivals, whole.decay_rate
     # From any state, a rise of x has a chance of at most exp(−γx) max h / min h.
-    depth = -(math.log(ABANDON_FACTOR) + whole.log_eigenvector.min()) / decay_rate
+    abandoned = abandoning(decay_rate, level, log_slack=-float(whole.log_eigenvector.min()))
+    depth = -abandoned["floor"]
     process = Process.of([arrivals.generator], arrivals.intensities, arrivals.start)
     steps = path_steps(arrivals.generator, arrivals.intensities, arrivals.start, depth, decay_rate)
-    bias_bound = ABANDON_FACTOR * math.exp(-decay_rate * level)
     return run.estimate(
         partial(_crude_chunk, process, level, level + depth),
         method="crude",
-        details={**details, "floor": -depth, "bias_bound": bias_bound},
+        details=details | abandoned,
         bounds=PROBABILITY,
         **plan(steps),
     )

@@ -27,6 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rarelib.core._logs import log_sum
 from rarelib.core._types import Floats
 from rarelib.models._compound.counts import Counts
 from rarelib.models._sums.kernel import Proposal, Summary, by_sum, terms_per_draw
@@ -51,7 +52,7 @@ class Terms(NamedTuple):
 
     @property
     def log_weight(self) -> Floats:
-        return -_log_sum(self.log_densities.T)
+        return -log_sum(self.log_densities)
 
 
 class MixtureProposal(Proposal):
@@ -81,7 +82,7 @@ class MixtureProposal(Proposal):
         self._tops = np.append(cells.size - 1, tops[tilted])
 
         log_masses = cells.tilted(self.thetas, cells.up_to(self._tops))
-        self._cumulants = _log_sum(log_masses)
+        self._cumulants = log_sum(log_masses, axis=1)
         # Many cells are equally likely. Rounding keeps them tied, so that the last bit of an
         # exponential, which depends on the processor, cannot change what a seed draws.
         mantissas, exponents = np.frexp(np.exp(log_masses - self._cumulants[:, None]))
@@ -169,7 +170,7 @@ def _chernoff_bounds(
     band = np.repeat(np.arange(tops.size), tops + 1 - starts)
 
     def log_bound(thetas: Floats) -> Floats:
-        cumulants = _log_sum(cells.tilted(thetas, allowed))
+        cumulants = log_sum(cells.tilted(thetas, allowed), axis=1)
         in_band = np.logaddexp.reduceat(cells.log_masses + thetas[band] * cells.centres, starts)
         with np.errstate(all="ignore"):
             # The first form counts a sum once for each of its terms in the band.
@@ -207,10 +208,3 @@ def _golden_section(
         lowest = np.minimum(value, lowest)
         near, far = np.where(loser < best, loser, near), np.where(loser > best, loser, far)
     return best
-
-
-def _log_sum(logs: Floats) -> Floats:
-    """log(sum(exp(logs))) along rows; several times faster than SciPy's on small arrays."""
-    peak = logs.max(axis=1)
-    # The floor spares the exponential its slow path for results that underflow.
-    return np.asarray(peak + np.log(np.exp(np.maximum(logs - peak[:, None], -700)).sum(axis=1)))
