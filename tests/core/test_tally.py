@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import rarelib as rl
+from rarelib.core._skewed import SkewedTally
 from rarelib.core._tally import Repeats, Tally
 from rarelib.methods._self_normalised import WeightedMean
 
@@ -100,3 +101,25 @@ def test_diagnostics_of_weights_with_no_tail():
     assert rl.effective_sample_size([0, 0]) == 0
     with pytest.raises(ValueError, match="weights"):
         rl.effective_sample_size([1, math.nan])
+
+
+def skewed_with(outlier):
+    terms = np.random.default_rng(1).exponential(size=5000)
+    return Tally.of(np.append(terms, outlier)), SkewedTally.of(np.append(terms, outlier))
+
+
+def test_one_outlier_among_even_terms_widens_the_error_bar_instead_of_warning():
+    plain, skewed = (tally.estimate() for tally in skewed_with(2000.0))
+    assert plain.warnings
+    assert not skewed.warnings
+    assert skewed.value == plain.value
+    assert skewed.std_error > 2 * (2000 / 5001)  # twice what the outlier adds
+
+
+def test_an_outlier_that_is_most_of_the_estimate_still_warns():
+    assert "degenerate" in skewed_with(20_000.0)[1].estimate().warnings[0]
+
+
+@pytest.mark.parametrize("terms", [np.zeros(1000), np.ones(20), np.exp(np.arange(1000) / 10)])
+def test_skewed_terms_warn_when_few_contribute(terms):
+    assert SkewedTally.of(terms).estimate().warnings

@@ -9,7 +9,6 @@ varies widely, paths that cross in a calm state are rare and heavy. Then `mixtur
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import _checks as check
-from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._skewed import SkewedTally
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 from rarelib.models._first_passage import abandoning
@@ -122,24 +121,9 @@ def _mixture(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Es
     )
 
 
-class _BoundedTally(Tally):
-    """Weights that are bounded and cluster by last state, which a Pareto fit takes for a tail."""
-
-    @property
-    def error(self) -> float:
-        # However alike the weights seen, one path in n may be quite unlike them.
-        return math.hypot(super().error, 1.5 * self.mean / self.n)
-
-    def estimate(self) -> Estimate:
-        warnings = diagnostics.hit_warnings(self.n, self.hits, self.effective_size)
-        if self.effective_size < self.n / 3:
-            warnings = warnings or diagnostics.tail_warnings(math.nan, self.hits, self._carriers())
-        return replace(super().estimate(), warnings=tuple(warnings))
-
-
 def _mixture_chunk(mixture: Mixture, rng: np.random.Generator, size: int) -> Tally:
     log_weights, steps = mixture.log_weights(rng, size)
-    return _BoundedTally.of_logs(log_weights, steps=steps)
+    return SkewedTally.of_logs(log_weights, steps=steps)
 
 
 def _weights_are_even(whole: Tilt) -> bool:
@@ -183,7 +167,7 @@ def _siegmund_chunk(
 ) -> Tally:
     ends = follow(process, rng, size, level)
     log_weights = -decay_rate * (level - ends.gap) - log_h_ratio[ends.state]
-    return _BoundedTally.of_logs(log_weights, steps=ends.steps)
+    return SkewedTally.of_logs(log_weights, steps=ends.steps)
 
 
 def _crude(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:

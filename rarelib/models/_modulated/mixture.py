@@ -4,12 +4,13 @@ The conjugate weight has the factor 1 / h(last state), so paths that cross in a 
 and heavy. They come in two kinds, and the mixture provides for each:
 
 * there was no burst at all: the tilts of the chain's calmer parts produce these;
-* the burst died down before the level: so half of the paths *coast*. Such a path draws a
-  threshold, and once M = h(state) exp(−γ · gap) has passed it, the chain switches at its original
-  rates and each state has the tilt that it would have as a plain Poisson process.
+* the burst died down before the level: so most paths may *coast*. Such a path draws a threshold,
+  and once its progress has passed it, the chain switches at its original rates and each state has
+  the tilt that it would have as a plain Poisson process.
 
-A tilt's density is M(now) / E M(start) up to the moment that coasting begins. The weight is one
-over the average density over all tilts and thresholds, whichever of them the path drew.
+Progress is judged by M = h(state) exp(−γ · gap), and by whether the rest of the burst could close
+the gap. A tilt's density is M(now) / E M(start) up to the moment that coasting begins. The weight
+is one over the average density over all tilts and thresholds, whichever of them the path drew.
 """
 
 from dataclasses import dataclass
@@ -20,9 +21,10 @@ from scipy import special
 
 from rarelib.core._types import Floats, Ints
 from rarelib.models._modulated.paths import Process
-from rarelib.models._modulated.tilts import Tilt
+from rarelib.models._modulated.tilts import Tilt, rest_of_burst
 
-_COASTING_SHARE = 0.5
+_SHARE_COASTING_BY_M, _SHARE_COASTING_BY_BURST = 0.3, 0.35
+_FARTHEST, _NEAREST = 3.0, 0.5  # gaps at which those begin to coast, in mean rests of the burst
 _SHARE_COASTING_THROUGHOUT = 0.1
 _LEAST_SHARE_OF_WHOLE = 0.1  # only the whole chain's tilt can produce every path
 _LEAST_SHARE = 0.02
@@ -44,6 +46,7 @@ class Mixture:
     log_mean_starts: Floats  # of M
     depths: Floats  # the scale of −log threshold
     coasting_tilts: Floats  # one for each original state
+    rests: Floats  # of the burst, likewise
     original_state: Ints
     tilt_of_state: Ints  # −1 in the coasting process
 
@@ -78,6 +81,7 @@ class Mixture:
             np.array([tilt.log_mean_start - tilt.decay_rate * level for tilt in tilts]),
             np.array([_depth(tilt) for tilt in tilts]),
             coasting_tilts,
+            rest_of_burst(arrivals),
             np.concatenate([states, *(tilt.states for tilt in tilts)]),
             np.repeat(np.arange(-1, len(tilts)), sizes),
         )
@@ -86,8 +90,8 @@ class Mixture:
         """Return the log weights of ``size`` paths, −inf if given up, and the steps taken."""
         state, gap = self.process.first_states(rng, size), np.full(size, self.level)
         tilt = self.tilt_of_state[state]
-        rank = rng.random(size)  # of its threshold; above the coasting share, it has none
-        passed = np.zeros((size, len(self.shares)))  # the share of thresholds that M has passed
+        rank = rng.random(size)  # of its threshold; above the coasting shares, it has none
+        passed = np.zeros((size, len(self.shares)))  # the share of thresholds passed so far
         # The log density of a tilt's start, to which log M is added; −inf once its part is left.
         log_scale = np.tile(np.log(self.shares) - self.log_mean_starts, (size, 1))
         log_coasting = np.full(size, np.log(_SHARE_COASTING_THROUGHOUT))  # of all that coast
@@ -98,7 +102,7 @@ class Mixture:
             log_m = self.log_eigenvectors[original] - gap[:, None] * self.decay_rates
             log_scale[log_m == -np.inf] = -np.inf
             log_m[log_scale == -np.inf] = -np.inf
-            newly = np.maximum(self._thresholds_below(log_m) - passed, 0)
+            newly = np.maximum(self._progress(log_m, original, gap) - passed, 0)
             passed += newly
             with np.errstate(divide="ignore"):
                 beginning = np.logaddexp.reduce(log_scale + log_m + np.log(newly), axis=1)
@@ -120,11 +124,15 @@ class Mixture:
             log_coasting += self.coasting_tilts[original] * self.process.leap(rng, state, gap)
         return np.concatenate(log_weights), steps
 
-    def _thresholds_below(self, log_m: Floats) -> Floats:
-        """Return the share of paths with a threshold below M. Most are near 1, where it ends."""
+    def _progress(self, log_m: Floats, original: Ints, gap: Floats) -> Floats:
+        """Return the share of paths that would coast from here, for each tilt."""
+        # Most thresholds on M are near 1, where it ends.
         deepest = np.log1p(1 + self.decay_rates * self.level / self.depths)
         depth = np.log1p(np.maximum(-log_m, 0) / self.depths)
-        return _COASTING_SHARE * np.maximum(1 - depth / deepest, 0)
+        by_m = np.maximum(1 - depth / deepest, 0)
+        rests_to_go = gap / np.maximum(self.rests[original], 1e-9)
+        by_burst = np.clip((_FARTHEST - rests_to_go) / (_FARTHEST - _NEAREST), 0, 1)
+        return _SHARE_COASTING_BY_M * by_m + _SHARE_COASTING_BY_BURST * by_burst[:, None]
 
 
 def _depth(tilt: Tilt) -> float:

@@ -99,6 +99,14 @@ def calmer_tilts(whole: Tilt, level: float) -> list[Tilt]:
     return mattering[:_MOST_PARTS]
 
 
+def rest_of_burst(arrivals: ModulatedArrivals) -> Floats:
+    """Return the mean rise, from each state, until the arrivals stop outrunning the drain."""
+    rises, busy = np.zeros(len(arrivals.intensities)), np.flatnonzero(arrivals.intensities > 1)
+    intensities = arrivals.intensities[busy]
+    rises[busy] = _inverse_step(_restricted(arrivals, busy), intensities, 0.0, intensities - 1)
+    return np.where(np.isfinite(rises) & (rises > 0), rises, 0.0)
+
+
 def _classes(arrivals: ModulatedArrivals, states: Ints) -> list[Ints]:
     links = _restricted(arrivals, states) > 0
     count, labels = csgraph.connected_components(links, connection="strong")

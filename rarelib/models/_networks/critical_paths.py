@@ -22,13 +22,13 @@ from scipy import special
 
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._skewed import SkewedTally
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats
 from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.graph import Graph, spread
 from rarelib.models._networks.network import Network
 from rarelib.models._networks.sampling import (
-    Terms,
     batch_size,
     default_size,
     log_moments,
@@ -143,7 +143,7 @@ def critical_path_tail(run: Run, tuned: Tuned) -> Estimate:
 
 
 def _simulate(mixture: PathMixture, rng: np.random.Generator, size: int) -> Tally:
-    return Terms.of_logs(mixture.log_terms(rng, size))
+    return SkewedTally.of_logs(mixture.log_terms(rng, size))
 
 
 def _tune_on(run: Run, graph: Graph, cells: Cells) -> Tuned:

@@ -19,6 +19,7 @@ from scipy import special
 
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._skewed import SkewedTally
 from rarelib.core._tally import Repeats, Tally
 from rarelib.core._types import Floats
 from rarelib.models._networks.cells import Cells, Proposal, sums_from
@@ -26,7 +27,6 @@ from rarelib.models._networks.fire import Fire, plan_stages
 from rarelib.models._networks.fitting import Fit, fit_flow
 from rarelib.models._networks.network import Network
 from rarelib.models._networks.sampling import (
-    Terms,
     batch_size,
     default_size,
     log_moments,
@@ -95,8 +95,8 @@ def flow_tail(run: Run, tuned: Tuned) -> Estimate:
     )
 
 
-def _independent(fire: Fire, rng: np.random.Generator, size: int) -> Terms:
-    return Terms.of_logs(fire.burn(rng, size).log_terms)
+def _independent(fire: Fire, rng: np.random.Generator, size: int) -> SkewedTally:
+    return SkewedTally.of_logs(fire.burn(rng, size).log_terms)
 
 
 def _repeats(fire: Fire, repeats: int, rng: np.random.Generator, size: int) -> Repeats:

@@ -4,52 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run
-from rarelib.core._tally import Tally
 from rarelib.core._types import Floats
 from rarelib.methods._levels import Score
 from rarelib.methods._normal_scores import FULL_REACH, NormalScores
 from rarelib.models._networks.cells import SHORT_REACH, Cells
 from rarelib.models._networks.network import Network
 
-_SURE_WORTH = 200  # an effective sample size
-
 # Tabulating a thousand quantile functions takes longer than the run, so a network keeps them.
 _TABLES: WeakKeyDictionary[Network, dict[float, NormalScores]] = WeakKeyDictionary()
-
-
-class Terms(Tally):
-    """Terms judged by their effective number.
-
-    They are products of many mild factors, whose largest values mimic a Pareto tail and would
-    set off that warning in most runs. Their skew is allowed for in the error bar instead.
-    """
-
-    def stopping_error(self) -> float:
-        if self.effective_size <= 2 * _SURE_WORTH:
-            return math.inf
-        return self._cautious().error / self.mean
-
-    def estimate(self) -> Estimate:
-        plain, cautious = super().estimate(), Tally.estimate(self._cautious())
-        warnings = () if self.effective_size > _SURE_WORTH else plain.warnings
-        return replace(cautious, warnings=warnings, details=plain.details)
-
-    def _cautious(self) -> Tally:
-        """Count one more term in the variance, twice the largest seen.
-
-        A run that missed the large terms is too low and too sure at once. This widens its
-        interval, and hardly changes one whose terms are even.
-        """
-        unseen = 2 * self.largest.max(initial=0.0)
-        return replace(self, squared_deviations=self.squared_deviations + unseen**2)
 
 
 class Audited(Protocol):
