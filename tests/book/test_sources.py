@@ -68,3 +68,13 @@ def test_the_api_reference_lists_every_public_name():
         for name in package.__all__
     }
     assert set(listed) == public - {"rarelib.exact", "rarelib.plots", "rarelib.published"}
+
+
+@pytest.mark.parametrize("page", CHAPTERS, ids=stem)
+def test_every_labelled_formula_has_a_test(page):
+    text = page.read_text(encoding="utf-8")
+    theorems = re.findall(r"\{prf:(?:theorem|proposition|lemma|corollary)\}.*\n:label: (\S+)", text)
+    equations = re.findall(r"\{math\}\n:label: (\S+)", text)
+    tests = (ROOT / f"tests/book/formulas/test_chapter_{page.name[:2]}.py").read_text("utf-8")
+    assert equations
+    assert [label for label in theorems + equations if f"`{label}`" not in tests] == []

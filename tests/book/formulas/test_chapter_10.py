@@ -123,6 +123,20 @@ def test_cumulant_of_the_count():
     assert kappa(theta, SKEWED) == close(np.log(late / early)[0])
 
 
+def test_prices_of_the_pieces_of_a_path_add():
+    """`mmpp-paths`: the chance of a slope of 3 and then of 1 decays at the rate I(3) + I(1)."""
+    generator, rates = ROUTER
+    circle = np.exp(-2j * np.pi * np.arange(1024) / 1024)[:, None, None]
+
+    def log_chance(alpha):
+        transform = linalg.expm(alpha * (generator + (circle - 1) * np.diag(rates)))
+        counts = np.fft.ifft(transform, axis=0).real
+        # Each of the two exact counts costs a factor of order 1 / sqrt(alpha) besides.
+        return np.log(alpha * (counts[3 * alpha] @ counts[alpha])[0].sum())
+
+    assert (log_chance(30) - log_chance(60)) / 30 == close(count_rate(3) + count_rate(1), rel=0.01)
+
+
 def test_price_of_poisson_luck():
     """The rate function of a Poisson count is y log(y / mu) - y + mu."""
     y, mu, t = 4.5, 2.0, 1e8
