@@ -1,5 +1,6 @@
 """Intermediate levels, by which adaptive methods approach a rare event (chapter 13)."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,10 +16,11 @@ class ThresholdNotReached(ValueError):
 
 def not_reached(threshold: float, level: float, reason: str, remedy: str) -> ThresholdNotReached:
     """The error for levels that got no further than ``level``."""
+    digits = 10 if math.isclose(level, threshold, rel_tol=1e-3) else 5
     return ThresholdNotReached(
-        f"threshold={threshold:.10g} was not reached: the levels stopped at {level + 0.0:.10g}, "
-        f"because {reason}. If the score cannot exceed the threshold, the probability is 0. "
-        f"Otherwise {remedy}."
+        f"threshold={threshold:.10g} was not reached: the levels stopped at "
+        f"{level + 0.0:.{digits}g}, because {reason}. If the score cannot exceed the threshold, "
+        f"the probability is 0. Otherwise {remedy}."
     )
 
 

@@ -10,6 +10,8 @@ working with thousands of arcs.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from rarelib.core import _checks as check
@@ -79,20 +81,8 @@ def shortest_path_tail(
     True
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
-    threshold = check_question(network, threshold)
-    check.choice("method", method, ("auto", "flow", *METHODS[1:]))
-    options = CrossEntropyOptions.for_method(
-        method, variant=variant, rho=rho, smoothing=smoothing, pilot=pilot
-    )
-    score = network.shortest_path
-    if (known := _decided_by_supports(run, network, score, threshold)) is not None:
-        return known
-    if method not in ("auto", "flow"):
-        return solve_tail(run, score, network.laws, threshold, method, options)
-    tuned = flow.tune(run, network, threshold)
-    if method == "auto" and (other := _better_method(run, tuned)):
-        return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
-    return flow.flow_tail(run, tuned)
+    settings = {"variant": variant, "rho": rho, "smoothing": smoothing, "pilot": pilot}
+    return _path_tail(run, network, threshold, method, settings, longest=False)
 
 
 def longest_path_tail(
@@ -135,19 +125,33 @@ def longest_path_tail(
         ``stretch``, as for `shortest_path_tail`.
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
-    threshold = check_question(network, threshold, longest=True)
-    check.choice("method", method, ("auto", "critical-path", *METHODS[1:]))
-    options = CrossEntropyOptions.for_method(
-        method, variant=variant, rho=rho, smoothing=smoothing, pilot=pilot
-    )
-    score = network.longest_path
+    settings = {"variant": variant, "rho": rho, "smoothing": smoothing, "pilot": pilot}
+    return _path_tail(run, network, threshold, method, settings, longest=True)
+
+
+def _path_tail(
+    run: Run,
+    network: Network,
+    threshold: float,
+    method: str,
+    settings: dict[str, Any],
+    *,
+    longest: bool,
+) -> Estimate:
+    threshold = check_question(network, threshold, longest=longest)
+    own_method = "critical-path" if longest else "flow"
+    check.choice("method", method, ("auto", own_method, *METHODS[1:]))
+    options = CrossEntropyOptions.for_method(method, **settings)
+    score = network.longest_path if longest else network.shortest_path
     if (known := _decided_by_supports(run, network, score, threshold)) is not None:
         return known
-    if method not in ("auto", "critical-path"):
+    if method not in ("auto", own_method):
         return solve_tail(run, score, network.laws, threshold, method, options)
-    tuned = critical_paths.tune(run, network, threshold)
+    tuned = (critical_paths.tune if longest else flow.tune)(run, network, threshold)
     if method == "auto" and (other := _better_method(run, tuned)):
         return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
+    if isinstance(tuned, flow.Tuned):
+        return flow.flow_tail(run, tuned)
     return critical_paths.critical_path_tail(run, tuned)
 
 
