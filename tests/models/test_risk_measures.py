@@ -207,3 +207,47 @@ def test_chunks_merge_in_any_split(cut, shortfall):
 def test_bad_input(measure, change, error, message):
     with pytest.raises(error, match=message):
         getattr(rl, measure)(**{"loss": YEAR, "level": 0.99} | change)
+
+
+@pytest.mark.parametrize(
+    ("loss", "level"),
+    [
+        (stats.truncpareto(1.1, 1e7), 0.99),
+        (stats.truncpareto(1.5, 1e5), 0.75),
+        (stats.rv_discrete(values=([0, 1, 2, 1e4], [0.98, 0.012, 0.008 - 2e-6, 2e-6]))(), 0.99),
+        (rl.Compound(stats.poisson(2), [*range(1, 21)] * 1000 + [50_000]), 0.95),
+    ],
+)
+def test_shortfall_finds_the_rare_large_losses_of_a_bounded_law(loss, level):
+    exact = rl.exact.expected_shortfall(loss, level)
+    for seed in range(3):
+        assert_agrees(rl.expected_shortfall(loss, level, n=4000, rng=seed), exact, rel_error=0.05)
+
+
+def test_the_interval_of_a_quantile_reaches_a_neighbouring_atom():
+    loss, level = stats.poisson(3), 0.988  # P(loss ≤ 7) is 0.9881
+    runs = [rl.value_at_risk(loss, level, n=4000, rng=seed) for seed in range(60)]
+    assert {run.value for run in runs} == {7, 8}
+    assert np.mean([run.ci()[0] <= 7 <= run.ci()[1] for run in runs]) > 0.9
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.parametrize("loss", [stats.norminvgauss(1.5, 0.3), stats.exponnorm(1.5, 2e6, 1e5)])
+def test_a_law_without_a_quantile_formula_is_tabulated(measure, loss):
+    estimate = getattr(rl, measure)(loss, 0.99, n=20_000, rng=1)
+    quantile = loss.isf(0.01)
+    points = quantile + loss.std() * np.linspace(0, 60, 60_001)
+    excess = np.trapezoid((points - quantile) * loss.pdf(points), points) / 0.01
+    assert_agrees(estimate, quantile + excess * (measure == "expected_shortfall"), rel_error=0.01)
+
+
+@pytest.mark.parametrize(
+    ("loss", "limit"),
+    [
+        (rl.Compound(stats.poisson(3), stats.zipf(2)), "about 20,000"),
+        (rl.Compound(stats.poisson(2.6e6), stats.uniform()), "limit of 2,500,000"),
+    ],
+)
+def test_a_refusal_names_the_documented_limit(loss, limit):
+    with pytest.raises(ValueError, match=limit):
+        rl.value_at_risk(loss, 1 - 1e-6, rng=1)

@@ -12,9 +12,10 @@ import numpy as np
 from rarelib.core import _laws as laws
 from rarelib.core._tilting.tails import log_density
 from rarelib.core._types import Law
-from rarelib.models._sums.tails import Tail, as_tail
+from rarelib.models._sums.tails import MOST_ATOMS, Tail, as_tail
 
 _NEAR, _FAR = (4.0, 8.0, 12.0), (20.0, 30.0, 40.0)
+_TOLERATED_MOMENT = 3  # times the least; an exponential tail, drawn plainly, has 1.7
 
 
 def tail_of(law: Law, tail: float) -> Tail:
@@ -31,6 +32,33 @@ def tail_of(law: Law, tail: float) -> Tail:
 def tail_power(law: Law) -> float:
     """Return the largest power seen in the tail, or 0 if the tail is bounded."""
     return max(*_powers(law), 0.0)
+
+
+def covering_power(law: Law, tail: float, power: float) -> float:
+    """Return ``power``, or a better one if it would seldom draw what carries the mean excess.
+
+    A Pareto law under a distant cap, or data with an outlier, has no power in the limit. Its
+    mean excess over the top ``tail`` still comes from losses far rarer than that.
+    """
+    lowest, highest = laws.support(law)
+    if not laws.is_discrete(law):
+        quantiles = tail_of(law, max(tail, 1e-10))
+    elif laws.atoms(law) is not None or highest - lowest < MOST_ATOMS:
+        quantiles = as_tail(law, highest)
+    else:
+        return power
+    hazards, powers = np.arange(0, 60, 0.05), np.append(power, np.arange(0.05, 0.96, 0.05))
+    losses = quantiles.inverse(math.log(tail) - hazards)
+    with np.errstate(all="ignore"):
+        log_squares = 2 * np.log(losses - losses[0])
+    seen = np.isfinite(log_squares)
+    if not seen.any():
+        return power
+    logs = log_squares[seen] - (1 + powers[:, None]) * hazards[seen]
+    log_moments = np.logaddexp.reduce(logs, axis=1) - np.log1p(-powers)
+    best = int(np.argmin(log_moments))
+    poor = log_moments[0] - log_moments[best] > math.log(_TOLERATED_MOMENT)
+    return max(float(powers[best]), power) if poor else power
 
 
 def has_infinite_mean(law: Law) -> bool:

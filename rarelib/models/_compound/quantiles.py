@@ -7,9 +7,11 @@ are kept as sums over narrow bins, finest around a pilot's guess, so chunks merg
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
@@ -19,6 +21,7 @@ from rarelib.core._types import Floats
 _BINS_PER_WIDTH = 1024
 _REACH = 8  # bins cover sinh(8), about 1,500, widths on either side
 _BINS = 2 * _REACH * _BINS_PER_WIDTH + 1
+_STEPS = np.arange(0, 8.25, 0.25)  # in standard errors of the tail
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,13 @@ class BinnedLosses:
         weights = self.terms.estimate()
         if not doubts and not self.target.bounded_weights and self.terms.hits:
             doubts = list(weights.warnings)
-        quantile, _ = self._quantile(1.0)
-        return from_scaled(value, error, n=n)._noting(
-            *doubts, value_at_risk=quantile, **weights.details
-        )
+        quantile, index = self._quantile(1.0)
+        estimate = from_scaled(value, error, n=n)
+        if not self.target.shortfall:
+            masses = 1 + np.outer([1, -1], _STEPS * self._noise(index))
+            ends = np.array([[self._quantile(mass)[0] for mass in side] for side in masses])
+            estimate = replace(estimate, _interval=partial(_interval, estimate.std_error, ends))
+        return estimate._noting(*doubts, value_at_risk=quantile, **weights.details)
 
     def _quantile(self, mass: float) -> tuple[float, int]:
         """Return the loss with ``mass`` times the target tail above it, and its bin."""
@@ -124,13 +130,17 @@ class BinnedLosses:
             doubts = doubts or [_too_few(n, "beyond the value at risk")]
         return quantile + (target.width * excess + own) / n, target.width * error, doubts
 
-    def _quantile_error(self, quantile: float, index: int) -> tuple[float, list[str]]:
-        n, (least, most) = self.terms.n, self.target.support
+    def _noise(self, index: int) -> float:
+        """The relative error of the tail at the quantile, which lies in bin ``index``."""
+        n = self.terms.n
         weight, squares = self.sums[:2, :index].sum(axis=1)
         in_bin = self.sums[1, index] / self.sums[0, index]
         # The last term is one draw's weight: the curve is never known better than that.
         variance = max(squares + max(n - weight, 0) * in_bin - n, 0) + in_bin**2
-        noise = math.sqrt(variance) / n
+        return math.sqrt(variance) / n
+
+    def _quantile_error(self, quantile: float, index: int) -> tuple[float, list[str]]:
+        n, (least, most), noise = self.terms.n, self.target.support, self._noise(index)
         # Looking four errors out as well as two catches a neighbouring atom of a discrete law.
         error = max(
             abs(self._quantile(1 + steps * noise)[0] - quantile) / abs(steps)
@@ -146,6 +156,18 @@ class BinnedLosses:
     def _reaches(self, least: float) -> bool:
         """Whether the draws go down to the lower end of the support, for all purposes."""
         return bool(self.lowest.min() <= least + 1e-9 * self.target.width)
+
+
+def _interval(error: float, ends: Floats, level: float) -> tuple[float, float]:
+    """The normal interval, stretched to every quantile that the tail's error leaves open.
+
+    On its own it would stop just short of a neighbouring atom. ``ends`` holds the quantiles
+    at each of ``_STEPS`` downwards, and then upwards.
+    """
+    steps = float(special.ndtri((1 + level) / 2))
+    low, high = ends[:, min(int(np.searchsorted(_STEPS, steps)), _STEPS.size - 1)]
+    quantile = ends[0, 0]
+    return float(min(low, quantile - steps * error)), float(max(high, quantile + steps * error))
 
 
 def _too_few(n: int, where: str) -> str:

@@ -23,12 +23,12 @@ from rarelib.models._compound import proposals
 from rarelib.models._compound.model import Compound
 from rarelib.models._compound.observed import observed_risk
 from rarelib.models._compound.pilot import locate
-from rarelib.models._compound.power import has_infinite_mean, tail_of, tail_power
+from rarelib.models._compound.power import covering_power, has_infinite_mean, tail_of, tail_power
 from rarelib.models._compound.proposals import WeightedLosses
 from rarelib.models._compound.quantiles import BinnedLosses, Target
 from rarelib.models._sums.kernel import PlainProposal
 from rarelib.models._sums.mixture import MixtureProposal
-from rarelib.models._sums.tails import as_tail
+from rarelib.models._sums.tails import MOST_ATOMS, as_tail
 
 LAW_METHODS = ("auto", "crude", "tilting", "hazard-twisting")
 COMPOUND_METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
@@ -36,6 +36,7 @@ OBSERVED_METHODS = ("auto", "empirical")
 
 _COMMON_TAIL = 0.2  # above this, a quantile is no rare event
 _STEEPEST_POWER = 0.98  # beyond it, claims too large for a float carry part of the mean
+_LOOK_AHEAD = 100
 
 
 def value_at_risk(
@@ -150,6 +151,9 @@ def _risk(run: Run, loss: Law | Compound, level: float, method: str, shortfall: 
         reason = "the chance of any loss is at most 1 - level"
         return run.known(loss.mean() / tail if shortfall else 0.0, reason)
 
+    if shortfall and power < _STEEPEST_POWER:
+        claims = max(loss._number.mean, tail) if isinstance(loss, Compound) else 1.0
+        power = covering_power(law, tail / claims, power)
     if method == "auto" and tail > _COMMON_TAIL and power < 0.2:
         method = "crude"
     twist = min(power, _STEEPEST_POWER)
@@ -180,7 +184,15 @@ def _aim_compound(loss: Compound, method: str, power: float, floor: float) -> We
     if method == "auto" and (theta := proposals.suitable_tilt(loss, floor)) is not None:
         return proposals.tilted_sum(loss, theta)
     # A discrete law is tabulated only as far as asked, and the pilot must see past its floor.
-    reach = 100 * max(floor, 10) if laws.is_discrete(loss.claims) else floor
+    reach = _LOOK_AHEAD * max(floor, 10) if laws.is_discrete(loss.claims) else floor
+    if laws.is_discrete(loss.claims) and laws.atoms(loss.claims) is None:
+        lowest, highest = laws.support(loss.claims)
+        if min(reach, highest) - lowest >= MOST_ATOMS:
+            raise ValueError(
+                f"The value at risk is above {floor:,.0f}, beyond the limit of about "
+                f"{MOST_ATOMS // _LOOK_AHEAD:,} for these discrete claims. Use a continuous law "
+                "in their place."
+            )
     tail = as_tail(loss.claims, reach)
     if method == "asmussen-kroese":
         return proposals.largest_claim(method, PlainProposal(tail, loss._number), floor, power)

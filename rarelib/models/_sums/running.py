@@ -18,7 +18,7 @@ from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
-from rarelib.models._first_passage import plan
+from rarelib.models._first_passage import MOST_STEPS_A_PATH, plan
 from rarelib.models._sums.kernel import Proposal
 from rarelib.models._sums.mixture import MixtureProposal
 
@@ -60,6 +60,12 @@ class BoundedTally:
 
 
 def chunk_plan(terms_per_draw: float) -> dict[str, Any]:
+    most = MOST_STEPS_A_PATH // _TERM_COST
+    if not terms_per_draw <= most:
+        raise ValueError(
+            f"The sum has too many terms to draw one by one: about {terms_per_draw:,.0f} when it "
+            f"is large, beyond the limit of {most:,}."
+        )
     return plan(_TERM_COST * terms_per_draw, "the sum has too many terms to draw one by one")
 
 

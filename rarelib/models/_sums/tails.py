@@ -173,6 +173,14 @@ class TabulatedTail:
         return np.asarray(np.interp(-log_u, self.hazards, self.points))
 
 
+class _TwoSidedTable(TabulatedTail):
+    """A table of a law that is unbounded below; less than round-off lies before its points."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, float(self.points[-1])
+
+
 def as_tail(law: Law, reach: float) -> Tail:
     """The tail of a frozen SciPy law or of an array of observations.
 
@@ -212,6 +220,8 @@ def _continuous_tail(law: Law, reach: float) -> Tail:
     direct = _SciPyTail(law)
     lower, upper = direct.support
     median = float(law.median())
+    if math.isinf(lower) and (whole_line := _two_sided_table(law, median, reach)):
+        return whole_line
     # SciPy's defaults, 1 - cdf and ppf(1 - u), lose every digit below 1e-16.
     precise = _defines(law, "_sf", "_logsf") and not _cancels(law, median)
     reachable = reach >= upper or direct.log_sf(reach) > (_SMALLEST_LOG if precise else -25)
@@ -231,6 +241,22 @@ def _continuous_tail(law: Law, reach: float) -> Tail:
         f"SciPy cannot evaluate the tail of the {law.dist.name} law as far out as {reach:g}. "
         "Ask about a lower level, or give the law its own _logsf, _logpdf and upper bound b."
     )
+
+
+def _two_sided_table(law: Law, median: float, reach: float) -> Tail | None:
+    """Tabulate the density if SciPy would solve an equation for every draw."""
+    quick = _defines(law, "_ppf", "_isf") and laws.family(law) != "norminvgauss"
+    if quick or not _defines(law, "_pdf", "_logpdf"):
+        return None
+    upper, width = float(law.support()[1]), median - float(law.ppf(0.25))
+    below = -table_grid((-median, math.inf), width - median, -median)
+    points = np.union1d(below, table_grid((median, upper), median + width, reach))
+    logs = log_integrals_beyond(law.logpdf, points, upper)
+    if not abs(logs[0]) < 1e-6:  # the density leaves out an atom, or is too rough
+        return None
+    first = int(np.argmax(logs < logs[0] - 1e-15)) - 1
+    table = _TwoSidedTable.from_log_tails(points[first:], logs[first:] - logs[0])
+    return table if reach >= upper or np.isfinite(table.log_sf(reach)) else None
 
 
 def _defines(law: Law, *methods: str) -> bool:
