@@ -246,3 +246,23 @@ def test_the_unit_of_money_does_not_matter(exponent, method):
 def test_bad_input(arguments, options, error, message):
     with pytest.raises(error, match=message):
         rl.sum_tail(*arguments, **options)
+
+
+def test_a_two_sided_table_matches_scipy():
+    law = stats.exponnorm(1.5, loc=-40, scale=3)
+    tail, points = as_tail(law, 200), np.linspace(-55, 200, 50)
+    assert tail.support[0] == -math.inf
+    np.testing.assert_allclose(tail.log_sf(points), law.logsf(points), atol=1e-5)
+    np.testing.assert_allclose(tail.inverse(law.logsf(points[3:])), points[3:], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("summand", "total", "threshold"),
+    [
+        (stats.gamma(0.01), stats.gamma(0.04), 20),
+        (stats.invgauss(5), stats.invgauss(5 / 4, scale=16), 2000),
+    ],
+)
+def test_light_terms_that_are_mostly_tiny_are_left_to_one_jump(summand, total, threshold):
+    estimate = rl.sum_tail(summand, 4, threshold, n=4000, rng=1)
+    assert_agrees(estimate, total.sf(threshold), rel_error=0.02)

@@ -30,6 +30,8 @@ from rarelib.models._sums.running import BoundedTally, chunk_plan, estimate_tail
 from rarelib.models._sums.tails import as_tail
 
 MOST_TERMS = 10**6  # unless the sum itself has a closed form
+_FEWEST_EFFECTIVE_TERMS = 0.4
+_MOST_SCATTERED_TERMS = 10_000  # beyond this, drawing the sum in one step is worth its variance
 
 Estimator = Callable[[np.random.Generator, int], Floats]
 
@@ -136,12 +138,23 @@ def _choose(summand: Law, terms: int, threshold: float) -> str:
     if family.heavy:
         return "big-jump-mixture"
     if family.closed_form_sums:
-        return "tilting"
+        return "big-jump-mixture" if _scatters(family, terms, threshold) else "tilting"
     reach = laws.support(summand)[1] - laws.mean(summand)
     long_tailed = math.isfinite(reach) and reach > family.spread * max(math.sqrt(terms), 5)
     return (
         "big-jump-mixture" if long_tailed or _tilt(family, terms, threshold) is None else "tilting"
     )
+
+
+def _scatters(family: TiltFamily, terms: int, threshold: float) -> bool:
+    """Whether the tilted sum is mostly tiny and now and then huge, so seldom near threshold."""
+    lowest, _ = laws.support(family.law)
+    if laws.is_discrete(family.law) or math.isinf(lowest) or terms > _MOST_SCATTERED_TERMS:
+        return False
+    if not (theta := _tilt(family, terms, threshold)):
+        return False
+    term = family.cumulants(theta)
+    return terms * (term.mean - lowest) ** 2 < _FEWEST_EFFECTIVE_TERMS * term.variance
 
 
 def _tilt(family: TiltFamily, terms: int, threshold: float) -> float | None:
