@@ -1,6 +1,7 @@
 """Ruin probabilities with light-tailed claims, without simulation (chapter 9)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +43,9 @@ def exponential_ruin(
     if claim_rate is None:
         if horizon < math.inf:
             raise ValueError("A finite horizon needs Poisson arrivals; give claim_rate.")
-        at_zero = _renewal_ruin_at_zero(premium, laws.frozen("interarrival", interarrival))
+        waits = laws.frozen_or_observed("interarrival", interarrival)
+        laws.require_non_negative("interarrival", waits)
+        at_zero = _renewal_ruin_at_zero(premium, waits)
     else:
         claim_rate = check.positive("claim_rate", claim_rate)
         if horizon < math.inf:
@@ -121,13 +124,34 @@ def cramer_lundberg(
 
 def _renewal_ruin_at_zero(premium: float, waits: Law) -> float:
     """Solve q = E exp(−c (1 − q) W) for the ruin probability with no capital."""
-    if premium * waits.mean() <= 1:
+    if premium * laws.mean(waits) <= 1:
         return 1.0
+    mean_of = _averager(waits)
 
     def excess(root: float) -> float:
-        return float(waits.expect(lambda w: -np.expm1(-premium * root * w) / root)) - 1
+        return mean_of(lambda w: -np.expm1(-premium * root * w) / root) - 1
 
-    return 1 - float(optimize.brentq(excess, 1e-9, 1.0, xtol=1e-14))
+    # The root is 1 − q. Where q is tiny, only this last step keeps its digits.
+    root = float(optimize.brentq(excess, 1e-9, 1 + 1e-9, xtol=1e-14))
+    return mean_of(lambda w: np.exp(-premium * root * w))
+
+
+def _averager(law: Law) -> Callable[[Callable[[Floats], Floats]], float]:
+    """Return f ↦ E f(W). SciPy's own quadrature fails on a heavy tail or a large unit."""
+    table = laws.atoms(law)
+    if table is None and laws.is_discrete(law):
+        return lambda function: float(law.expect(function, maxcount=10**6, tolerance=1e-14))
+    if table is None:
+        # Integrate over the logit of the quantile, which resolves both ends.
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        logits = (np.arange(0, 100, 0.125)[:, None] + (1 + nodes) / 16).ravel()
+        shares = special.expit(-logits)
+        masses = np.resize(weights / 16, shares.size) * shares * (1 - shares)
+        with np.errstate(all="ignore"):
+            points = np.concatenate([law.ppf(shares), law.isf(shares)])
+        table = points, np.tile(masses, 2)
+    values, chances = table
+    return lambda function: float(np.nansum(chances * function(values)))
 
 
 def _ruin_by(horizon: float, capital: float, premium: float) -> float:

@@ -77,3 +77,23 @@ def test_finite_horizon_against_the_ballot_theorem():
 def test_bad_phase_type(initial, rates, named):
     with pytest.raises(ValueError, match=named):
         rl.exact.phase_type_ruin(initial, rates, 1, premium_rate=9, claim_rate=1)
+
+
+@pytest.mark.parametrize(("unit", "premium"), [(3e7, 2), (1e-7, 2), (1, 1e6), (1, 1.001)])
+def test_renewal_ruin_in_any_unit_of_time(unit, premium):
+    waits = stats.expon(scale=unit)
+    value = rl.exact.exponential_ruin(1, 5, premium_rate=premium / unit, interarrival=waits)
+    assert value == pytest.approx(math.exp(-5 * (1 - 1 / premium)) / premium, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("waits", "transform"),
+    [
+        (stats.levy(), lambda s: math.exp(-math.sqrt(2 * s))),
+        ([1, 3], lambda s: (math.exp(-s) + math.exp(-3 * s)) / 2),
+    ],
+)
+def test_renewal_ruin_with_heavy_or_observed_waits(waits, transform):
+    at_zero = rl.exact.exponential_ruin(1, 0, premium_rate=0.75, interarrival=waits)
+    assert at_zero < 0.9
+    assert at_zero == pytest.approx(transform(0.75 * (1 - at_zero)), rel=1e-9)
