@@ -10,6 +10,7 @@ unbiased, tied scores included. Particles share ancestors, so only the spread *b
 gives an honest error bar.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -70,7 +71,18 @@ def splitting(
     if estimate.std_error == 0 and estimate.value == 1:
         # Every particle was in the event, which leaves room for a miss in about 1 of n.
         return replace(estimate, std_error=1 / estimate.n, rel_error=1 / estimate.n)
-    return estimate
+    return estimate if run.n is None else _no_surer_than_trial(estimate, variance / particles)
+
+
+def _no_surer_than_trial(estimate: Estimate, repeat_variance: float) -> Estimate:
+    """A few skewed repeats that miss the high ones are too low and too alike at once."""
+    repeats = estimate.n // estimate.details["particles"]
+    if not 0 < repeats < REPEATS:
+        return estimate
+    least = math.sqrt(math.expm1(min(repeat_variance, 4 * _REPEAT_VARIANCE)) / repeats)
+    if estimate.rel_error >= least:
+        return estimate
+    return replace(estimate, std_error=least * estimate.value, rel_error=least)
 
 
 def split(

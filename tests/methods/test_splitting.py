@@ -68,3 +68,15 @@ def test_error_bars_match_the_spread_over_seeds():
 def test_too_few_particles_give_a_warning():
     estimate = rl.tail_probability(first, [NORMAL], 12, method="splitting", n=2000, rng=1)
     assert any("are needed" in warning for warning in estimate.warnings)
+
+
+def test_a_few_repeats_still_give_an_honest_error_bar():
+    runs = [
+        rl.tail_probability(
+            lambda x: x.sum(axis=1), [NORMAL] * 4, 14, method="splitting", n=10_000, rng=seed
+        )
+        for seed in range(100)
+    ]
+    errors = np.array([(run.value - NORMAL.sf(7)) / run.std_error for run in runs])
+    assert np.abs(errors).max() < 5
+    assert np.mean(errors**2) < 1.5
