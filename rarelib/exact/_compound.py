@@ -243,16 +243,25 @@ def _mean_excess(law: Law, point: float) -> float:
     if laws.is_discrete(law):
         return _discrete_mean_excess(law, point)
     width = float(law.ppf(0.75) - law.ppf(0.25))
+    # Far out SciPy's tail may be the round-off in 1 - cdf, so there the density is integrated.
+    far = float(law.isf(1e-4)) if laws.family(law) and math.isinf(highest) else math.inf
+    rest = 0.0
+    if point < far < math.inf:
+        highest, rest = far, _mean_excess(law, far)
 
     def integrand(log_distance: float) -> float:
         with np.errstate(all="ignore"):
             distance = width * math.exp(log_distance)
+            if point >= far:
+                return float(
+                    np.nan_to_num(np.exp(2 * np.log(distance) + law.logpdf(point + distance)))
+                )
             return float(np.nan_to_num(distance * law.sf(point + distance)))
 
     end = math.log(min((highest - point) / width, 1e250))
     breaks = [b for b in (-10, -3, 0, 3, 6, 10, 20, 40, 80, 200) if b < end]
     area = integrate.quad(integrand, -45, end, points=breaks or None, epsabs=0, limit=200)[0]
-    return math.inf if math.isinf(highest) and integrand(end) > 1e-4 * area else float(area)
+    return math.inf if math.isinf(highest) and integrand(end) > 1e-4 * area else float(area) + rest
 
 
 def _discrete_mean_excess(law: Law, point: float) -> float:

@@ -86,13 +86,30 @@ def _stop_loss(claims: Law, points: Floats) -> Floats:
         # Geometric steps resolve claims that are small beside a cell, and the far tail.
         steps = lowest + laws.mean(claims) * np.exp(np.arange(-25, 250, 0.02))
         edges = np.union1d(points, np.minimum(np.append(steps, lowest), highest))
-        nodes, weights = np.polynomial.legendre.leggauss(6)
-        half = np.diff(edges) / 2
-        with np.errstate(all="ignore"):
-            areas = half * (
-                weights @ np.nan_to_num(claims.sf(edges[:-1] + half * (1 + nodes[:, None])))
-            )
-        if 0 < areas[-1] < areas[-2]:  # a power tail goes on as a geometric series
-            areas[-1] /= 1 - areas[-1] / areas[-2]
+        areas = _areas_under_tail(claims, edges)
+        areas[-1] += _rest(areas)
     integrals = np.append(np.cumsum(areas[::-1])[::-1], 0)
     return np.asarray(integrals[np.searchsorted(edges, points)])
+
+
+def _areas_under_tail(claims: Law, edges: Floats) -> Floats:
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    half = np.diff(edges) / 2
+    offsets = half * (1 + nodes[:, None])
+    inside, near = edges[:-1] + offsets, half.size
+    # Far out SciPy's tail may be the round-off in 1 - cdf, so there the density is integrated.
+    if laws.family(claims) and math.isinf(laws.support(claims)[1]):
+        near = min(int(np.searchsorted(edges, claims.isf(1e-6))), near - 2)
+    with np.errstate(all="ignore"):
+        areas = half[:near] * (weights @ np.nan_to_num(claims.sf(inside[:, :near])))
+        if near == half.size:
+            return np.asarray(areas)
+        pieces = half[near:] * np.nan_to_num(claims.pdf(inside[:, near:]), posinf=0)
+    masses = weights @ pieces
+    beyond = np.cumsum(np.append(masses[1:], _rest(masses))[::-1])[::-1]
+    return np.append(areas, 2 * half[near:] * beyond + weights @ (offsets[:, near:] * pieces))
+
+
+def _rest(terms: Floats) -> float:
+    """A power tail goes on past the last of ``terms`` as a geometric series."""
+    return float(terms[-1] / (terms[-2] / terms[-1] - 1)) if 0 < terms[-1] < terms[-2] else 0.0

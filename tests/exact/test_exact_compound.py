@@ -114,3 +114,11 @@ def test_refusals():
         rl.exact.compound_tail(stats.poisson(5), stats.lomax(3), 100, method="series")
     with pytest.raises(ValueError, match=r"[Ss]imulate"):
         rl.exact.compound_tail(stats.poisson(1e7), stats.uniform(), 5.01e6)
+
+
+@pytest.mark.parametrize(("k", "s"), [(10.4, 4.6), (3, 1.5)])
+def test_shortfall_where_scipys_tail_is_round_off(k, s):
+    # The tail of a Mielke law is 1 - cdf, and its partial mean is an incomplete beta function.
+    loss, a, b = stats.mielke(k, s), (k + 1) / s, 1 - 1 / s
+    expected = loss.mean() * stats.beta(a, b).sf(0.995 ** (s / k)) / 0.005
+    assert rl.exact.expected_shortfall(loss, 0.995) == pytest.approx(expected, rel=1e-7)

@@ -97,3 +97,11 @@ def test_renewal_ruin_with_heavy_or_observed_waits(waits, transform):
     at_zero = rl.exact.exponential_ruin(1, 0, premium_rate=0.75, interarrival=waits)
     assert at_zero < 0.9
     assert at_zero == pytest.approx(transform(0.75 * (1 - at_zero)), rel=1e-9)
+
+
+def test_ruin_bounds_where_scipys_tail_is_round_off():
+    claims, model = stats.mielke(10.4, 4.6), {"premium_rate": 2, "claim_rate": 1}
+    low, high = rl.exact.ruin_bounds(claims, 30, **model)
+    estimate = rl.ruin_probability(claims, 30, rng=1, **model)
+    assert low - 4 * estimate.std_error < estimate.value < high + 4 * estimate.std_error
+    assert high < 1.01 * low

@@ -251,3 +251,10 @@ def test_a_law_without_a_quantile_formula_is_tabulated(measure, loss):
 def test_a_refusal_names_the_documented_limit(loss, limit):
     with pytest.raises(ValueError, match=limit):
         rl.value_at_risk(loss, 1 - 1e-6, rng=1)
+
+
+@pytest.mark.parametrize("shape", [0.145, 50])
+def test_shortfall_avoids_scipys_far_quantiles_of_the_inverse_gaussian(shape):
+    loss = stats.invgauss(shape)
+    estimate = rl.expected_shortfall(loss, 0.995, rng=1)
+    assert_agrees(estimate, rl.exact.expected_shortfall(loss, 0.995), rel_error=0.01)

@@ -48,10 +48,13 @@ def covering_power(law: Law, tail: float, power: float) -> float:
     else:
         return power
     hazards, powers = np.arange(0, 60, 0.05), np.append(power, np.arange(0.05, 0.96, 0.05))
-    losses = quantiles.inverse(math.log(tail) - hazards)
+    log_tails = math.log(tail) - hazards
+    losses = quantiles.inverse(log_tails)
     with np.errstate(all="ignore"):
         log_squares = 2 * np.log(losses - losses[0])
-    seen = np.isfinite(log_squares)
+        # Far out SciPy's quantiles can be much too large, which the tail function gives away.
+        sound = quantiles.log_sf((losses + losses[0]) / 2) > log_tails - 1
+    seen = np.isfinite(log_squares) & sound
     if not seen.any():
         return power
     logs = log_squares[seen] - (1 + powers[:, None]) * hazards[seen]

@@ -225,7 +225,7 @@ def _continuous_tail(law: Law, reach: float) -> Tail:
     # SciPy's defaults, 1 - cdf and ppf(1 - u), lose every digit below 1e-16.
     precise = _defines(law, "_sf", "_logsf") and not _cancels(law, median)
     reachable = reach >= upper or direct.log_sf(reach) > (_SMALLEST_LOG if precise else -25)
-    if reachable and (math.isinf(lower) or (precise and _defines(law, "_isf"))):
+    if reachable and (math.isinf(lower) or (precise and _inverts(law))):
         return direct
     if math.isfinite(lower):
         points = table_grid(direct.support, median, reach)
@@ -262,6 +262,11 @@ def _two_sided_table(law: Law, median: float, reach: float) -> Tail | None:
 def _defines(law: Law, *methods: str) -> bool:
     family = type(law.dist)
     return any(getattr(family, name) is not getattr(stats.rv_continuous, name) for name in methods)
+
+
+def _inverts(law: Law) -> bool:
+    """Has the law a sound quantile formula? SciPy's for invgauss runs off to 1e200 far out."""
+    return _defines(law, "_isf") and laws.family(law) not in ("invgauss", "wald")
 
 
 def _cancels(law: Law, median: float) -> bool:
