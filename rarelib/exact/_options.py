@@ -53,8 +53,8 @@ def option_price(option: Option, market: BlackScholes) -> float:
     Raises
     ------
     ValueError
-        If the convolution would be too large: beyond some 2,000 equally spaced fixings,
-        or when two fixings nearly coincide.
+        If the convolution would be too large: when two fixings nearly coincide, or many are
+        very unevenly spaced.
 
     Examples
     --------
