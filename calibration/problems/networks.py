@@ -1,10 +1,11 @@
-"""Shortest and longest paths: the ten reference rows, cycles, heavy tails and a project."""
+"""Shortest and longest paths: the ten reference rows, cycles, heavy tails, failures, projects."""
 
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -70,12 +71,44 @@ _MIXED = rl.Network(
     target="e",
 )
 
+
+def _failing(usual: float, failed: float, chance: float) -> Any:
+    return stats.rv_discrete(values=([usual, failed], [1 - chance, chance]))()
+
+
+# Twelve stages of three redundant links each.
+_REDUNDANT = rl.Network([(k // 3, k // 3 + 1, _failing(1, 1000, 1e-3)) for k in range(36)], 0, 12)
+# A journey with three legs and two rare incidents, which cost 25 each.
+_LEGS = [_failing(0, 25, 1e-4)] * 2 + [stats.gamma(10)] * 3
+_JOURNEY = rl.Network([(k, k + 1, law) for k, law in enumerate(_LEGS)], 0, 5)
+
+
+def _late_journey() -> float:
+    incidents = np.arange(3)
+    return float(stats.binom.pmf(incidents, 2, 1e-4) @ stats.gamma(30).sf(80 - 25 * incidents))
+
+
 PROBLEMS = [
     *(_reference(row) for row in _REFERENCE.itertuples()),
     _built("Two-way grid, threshold 15", _GRID, 15),
     _built("Two-way grid, threshold 280", _GRID, 280),
     _built("Network with mixed and heavy tails", _MIXED, 25),
     _built("Project with mixed and heavy tails", _MIXED, 60, longest=True),
+    Problem(
+        "Network of links that fail",
+        partial(rl.shortest_path_tail, _REDUNDANT, 100, n=6000),
+        lambda: stats.binom.sf(0, 12, 1e-9),
+    ),
+    Problem(
+        "Network with incidents and traffic",
+        partial(rl.shortest_path_tail, _JOURNEY, 80, n=6000),
+        _late_journey,
+    ),
+    Problem(
+        "Project with incidents and slow tasks",
+        partial(rl.longest_path_tail, _JOURNEY, 80, n=6000),
+        _late_journey,
+    ),
     _reference(_REFERENCE.iloc[3], ", cross-entropy", method="cross-entropy", rho=0.01),
     # A mild threshold: on rarer ones the levels often stall, and the method raises an error.
     Problem(

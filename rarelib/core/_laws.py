@@ -1,6 +1,7 @@
 """Accept, inspect and sample the laws that users pass: frozen SciPy laws or observed values."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -31,7 +32,10 @@ def frozen(name: str, law: Any) -> Law:
     given = [*law.args, *law.kwds.values()]
     if any(np.ndim(value) for value in given):
         raise ValueError(f"{name} has array parameters; pass one law with scalar parameters.")
-    if np.isinf(given).any() or np.isnan(law.support()).any():
+    infinite = {key for key, value in parameters(law).items() if math.isinf(value)}
+    if family(law) == "truncnorm":  # cut on one side only
+        infinite -= {"a", "b"}
+    if infinite or np.isnan(law.support()).any():
         raise ValueError(
             f"{name} has invalid parameters, {describe(law)}; see the SciPy documentation "
             "of that family for their ranges."
@@ -155,6 +159,21 @@ def describe(law: Law) -> str:
     given = [f"{value:g}" for value in law.args]
     given += [f"{key}={value:g}" for key, value in law.kwds.items()]
     return f"{family(law) or 'law'}({', '.join(given)})"
+
+
+def tail_function(law: Law) -> Callable[[Floats], Floats]:
+    """Return x ↦ P(X > x). For a table SciPy takes 1 − cdf, which loses the rare values."""
+    if (table := atoms(law)) is None:
+        return partial(_tail_from_scipy, law)
+    return partial(_tail_of_atoms, table[0], np.append(np.cumsum(table[1][::-1])[::-1], 0.0))
+
+
+def _tail_from_scipy(law: Law, points: Floats) -> Floats:
+    return np.asarray(law.sf(points))
+
+
+def _tail_of_atoms(values: Floats, tails: Floats, points: Floats) -> Floats:
+    return tails[np.searchsorted(values, points, side="right")]
 
 
 def sampler(law: Law) -> Sampler:

@@ -7,6 +7,9 @@ paths no better; so heavy tails can be tilted too.
 
 A proposal draws a cell and then a uniform score inside it, and the likelihood ratio is that of
 the score. The cells therefore affect the variance, and never the mean.
+
+Arcs of discrete laws often burn through at the same moment, and then all are seen in full though
+one would do. So their burning is *delayed* by a hair for each cell, which breaks such ties.
 """
 
 from __future__ import annotations
@@ -18,13 +21,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._types import Floats
+from rarelib.core._types import Floats, Ints
 from rarelib.methods._normal_scores import FULL_REACH, NormalScores
 
 WIDTH = 1 / 8
 # Shorter arcs only make the event less likely, so leaving out lower scores costs 1e-12 an arc.
 _LOWEST_SCORE = -7.0
 _ROUNDING = 1e-11
+_DELAY = 3 * _ROUNDING
+_JUMP = 4.0  # a smooth law rises about as much in a cell's upper half as in its lower
 SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
 _LOG_SHORT_ENOUGH = math.log(1e-15)
 
@@ -43,19 +48,34 @@ class Draws(NamedTuple):
 class Cells:
     """The laws of all arcs, cut into cells. Tables have shape (arcs, cells)."""
 
-    def __init__(self, space: NormalScores, reach: float, threshold: float) -> None:
+    def __init__(
+        self, space: NormalScores, reach: float, threshold: float, discrete: NDArray[np.bool_]
+    ) -> None:
         self.space, self.threshold = space, threshold
         self.scores = np.arange(_LOWEST_SCORE, reach, WIDTH)
         self.log_mass = -((self.scores + WIDTH / 2) ** 2) / 2
-        self.lower = self._lengths(self.scores)
-        self.middle = self._lengths(self.scores + WIDTH / 2)
+        edges = self._lengths(np.append(self.scores, self.scores[-1] + WIDTH))
+        self.lower, upper = edges[:, :-1], edges[:, 1:]
+        middle = self._lengths(self.scores + WIDTH / 2)
+        # A cell with a jump in it counts as long, or its long part would hardly ever be drawn.
+        self.middle = np.where((upper - middle) / _JUMP > middle - self.lower, upper, middle)
         # A little above the threshold, so that a length equal to it differs from a longer one.
         self.cap = 1.05 * threshold or self.middle.min(where=self.middle > 0, initial=1e300)
         self.capped = np.minimum(self.middle, self.cap)
+        self._delays = _DELAY * self.cap * (discrete & (self.lower[:, 0] < self.lower[:, -1]))
+        self.total_delay = float(self._delays.sum()) * self.scores.size
+        self._earliest = self.lower + self._delays[:, None] * np.arange(self.scores.size)
+
+    def exponents(self, tilts: Floats) -> Floats:
+        """Return the log of each cell's factor, given one tilt for each arc."""
+        return tilts[:, None] * self.capped
+
+    def weighted(self, exponents: Floats) -> Floats:
+        """Return the probability of each cell, given the log of its factor."""
+        return np.asarray(special.softmax(self.log_mass + exponents, axis=1))
 
     def tilted(self, tilts: Floats) -> Floats:
-        """Return the probability of each cell, given one tilt for each arc."""
-        return np.asarray(special.softmax(self.log_mass + tilts[:, None] * self.capped, axis=1))
+        return self.weighted(self.exponents(tilts))
 
     def means(self, mass: Floats) -> Floats:
         """Return each arc's mean capped length, given the probability of each cell."""
@@ -66,10 +86,15 @@ class Cells:
         lengths = self.middle.ravel().repeat(rng.multinomial(size, mass).ravel()).reshape(-1, size)
         return rng.permuted(lengths, axis=1, out=lengths)
 
+    def burning_time(self, arc: int, draws: Draws) -> Floats:
+        """Return the lengths, with the delays that break ties."""
+        delay = self._delays[arc]
+        return draws.length + delay * draws.cell if delay else draws.length
+
     def first_unseen(self, arc: int, age: Floats) -> NDArray[np.intp]:
         """Return the first cell that lies wholly beyond each age."""
         # The margin keeps an arc that burnt through from passing for unseen by round-off.
-        return self.lower[arc].searchsorted(age + _ROUNDING * self.cap, side="right")
+        return self._earliest[arc].searchsorted(age + _ROUNDING * self.cap, side="right")
 
     def stretch(self, mass: Floats) -> Floats:
         """Return each arc's mean capped length, divided by its ordinary one."""
@@ -131,6 +156,11 @@ class Proposal:
         first_unseen = self.cells.first_unseen(arc, age)
         tail_ratio = self._log_tail_ratio[arc].take(first_unseen, mode="clip")
         return np.where(draws.cell >= first_unseen, tail_ratio, draws.log_ratio)
+
+    def censored_log_chance(self, arc: int, cell: NDArray[np.int16], unseen: Ints) -> Floats:
+        """Return the log chance of what was seen, but for a term that all proposals share."""
+        tail_ratio = self._log_tail_ratio[arc].take(unseen, mode="clip")
+        return np.where(cell >= unseen, -tail_ratio, self._log_density[arc].take(cell))
 
 
 def sums_from(table: Floats) -> Floats:

@@ -13,11 +13,13 @@ many paths, but each sum is one sweep with `logaddexp` in the place of `maximum`
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from rarelib.core._estimate import Estimate
@@ -27,11 +29,13 @@ from rarelib.core._tally import Tally
 from rarelib.core._types import Floats
 from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.graph import Graph, spread
+from rarelib.models._networks.jumps import Jumps, worth_keeping
 from rarelib.models._networks.network import Network
 from rarelib.models._networks.sampling import (
     batch_size,
     default_size,
     log_moments,
+    moments_of_sum,
     on_enough_cells,
 )
 
@@ -43,15 +47,14 @@ _WEAKER = 0.8
 
 
 class PathMixture:
-    """The proposal for one θ."""
+    """The proposal for one table of exponents, usually θ times each cell's length."""
 
-    def __init__(self, graph: Graph, cells: Cells, strength: float) -> None:
-        self.graph, self.cells, self.strength = graph, cells, strength
-        arcs = len(cells.middle)
-        self.usual = Proposal(cells, cells.tilted(np.zeros(arcs)))
-        self.stretched = Proposal(cells, cells.tilted(np.full(arcs, strength)))
-        log_mass = special.log_softmax(cells.log_mass)
-        self.cumulants = special.logsumexp(log_mass + strength * cells.capped, axis=1)
+    def __init__(self, graph: Graph, cells: Cells, exponents: Floats) -> None:
+        self.graph, self.cells, self.exponents = graph, cells, exponents
+        self.usual = Proposal(cells, cells.tilted(np.zeros(len(exponents))))
+        self.stretched = Proposal(cells, cells.weighted(exponents))
+        log_mass = special.log_softmax(cells.log_mass, axis=-1)
+        self.cumulants = special.logsumexp(log_mass + exponents, axis=1)
         # Walking back from the target, take each link with this chance unless one was taken.
         log_sums, self.chances = np.r_[0.0, np.full(graph.size - 1, -np.inf)], []
         for tail, head, arc in graph.links:
@@ -72,8 +75,11 @@ class PathMixture:
             waiting[tail] += usage[arc]
         return usage
 
-    def log_terms(self, rng: np.random.Generator, size: int) -> Floats:
-        graph, lengths, exponents = self.graph, {}, {}
+    def log_terms(
+        self, rng: np.random.Generator, size: int, team: Sequence[PathMixture] = ()
+    ) -> Floats:
+        """Draw terms; within a ``team`` they estimate only this member's share."""
+        graph, lengths, drawn_cells = self.graph, {}, {}
         node = np.where(rng.random(size) < _UNTILTED, 0, graph.size - 1)
         log_terms = np.zeros(size)
         for (tail, head, arc), chance in zip(graph.links[::-1], self.chances[::-1], strict=True):
@@ -82,13 +88,18 @@ class PathMixture:
             node[chosen] = tail
             length, cell, log_ratio = self.usual.draw(arc, rng, size)
             length[chosen], cell[chosen], tilted = self.stretched.draw(arc, rng, chosen.size)
-            lengths[arc], exponents[arc] = length, self.strength * self.cells.capped[arc].take(cell)
-            log_ratio[chosen] = tilted + exponents[arc][chosen] - self.cumulants[arc]
+            lengths[arc], drawn_cells[arc] = length, cell
+            log_ratio[chosen] = tilted + self.exponents[arc][cell[chosen]] - self.cumulants[arc]
             log_terms += log_ratio
-        gain = self._sweep(exponents, np.logaddexp, size) - self.log_total
-        log_terms -= np.logaddexp(math.log(_UNTILTED), math.log1p(-_UNTILTED) + gain)
+        densities = (member._log_density(drawn_cells, size) for member in team or [self])
+        log_terms -= reduce(np.logaddexp, densities)
         late = self._sweep(lengths, np.maximum, size) > self.cells.threshold
         return np.where(late, log_terms, -np.inf)
+
+    def _log_density(self, drawn_cells: dict[int, NDArray[np.int16]], size: int) -> Floats:
+        exponents = {arc: self.exponents[arc].take(cell) for arc, cell in drawn_cells.items()}
+        gain = self._sweep(exponents, np.logaddexp, size) - self.log_total
+        return np.asarray(np.logaddexp(math.log(_UNTILTED), math.log1p(-_UNTILTED) + gain))
 
     def _sweep(self, values: dict[int, Floats], combine: np.ufunc, size: int) -> Floats:
         totals = np.full((self.graph.size, size), -np.inf)
@@ -101,37 +112,38 @@ class PathMixture:
 class Tuned:
     """A proposal, and what a pilot run saw of the probability and of one term's variance."""
 
-    mixture: PathMixture
+    team: Sequence[PathMixture]  # their terms add up; the first tilts by θ
+    strength: float
     log_value: float
     variance: float
 
     @property
     def trusted(self) -> bool:
         """Whether the pilot's terms were even, or the bound on them proves that they are."""
-        mixture = self.mixture
-        log_bound = mixture.log_total - mixture.strength * mixture.cells.threshold
+        mixture = self.team[0]
+        log_bound = mixture.log_total - self.strength * mixture.cells.threshold
         proven = log_bound - self.log_value <= math.log(_WORST_BOUND)
         return proven or self.variance <= _WORST_VARIANCE
 
     @property
     def details(self) -> dict[str, Any]:
-        mixture, usage = self.mixture, self.mixture.usage()
+        mixture, usage = self.team[0], self.team[0].usage()
         stretch = 1 + usage * (mixture.cells.stretch(mixture.stretched.mass) - 1)
-        return {"tilt": mixture.strength, "flow": usage, "stretch": stretch}
+        return {"tilt": self.strength, "flow": usage, "stretch": stretch}
 
 
 def tune(run: Run, network: Network, threshold: float) -> Tuned:
     """Choose θ, and audit the proposal."""
-    tune_on = partial(_tune_on, run, network._graph)
+    tune_on = partial(_tune_on, run, network)
     return on_enough_cells(run, network, network.longest_path, threshold, tune_on)
 
 
 def critical_path_tail(run: Run, tuned: Tuned) -> Estimate:
     """Run a tuned sampler."""
-    mixture = tuned.mixture
+    mixture = tuned.team[0]
     busiest = np.where(mixture.usage()[:, None] > 0.01, mixture.stretched.mass, mixture.usual.mass)
     return run.estimate(
-        partial(_simulate, mixture),
+        partial(_simulate, tuned.team),
         method="critical-path",
         details=tuned.details,
         warnings=mixture.cells.doubts(busiest, tuned.trusted),
@@ -142,21 +154,48 @@ def critical_path_tail(run: Run, tuned: Tuned) -> Estimate:
     )
 
 
-def _simulate(mixture: PathMixture, rng: np.random.Generator, size: int) -> Tally:
-    return SkewedTally.of_logs(mixture.log_terms(rng, size))
+def _simulate(team: Sequence[PathMixture], rng: np.random.Generator, size: int) -> Tally:
+    parts = (member.log_terms(rng, size, team) for member in team)
+    return SkewedTally.of_logs(reduce(np.logaddexp, parts))
 
 
-def _tune_on(run: Run, graph: Graph, cells: Cells) -> Tuned:
+def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
+    """Tune θ, and add the proposals of `jumps` that a pilot run finds of use."""
+    graph, arcs = network._graph, len(cells.middle)
+    strength = _late_on_average(graph, cells)
+    tuned = _weakened(run, graph, cells, strength)
+    if not (jumps := Jumps.find(cells, np.full(arcs, strength))):
+        return tuned
+    tables, tilts = [], None
+    if without := jumps.forbidden(network.longest_path):
+        tilts = np.full(arcs, _late_on_average(graph, without))
+        tables.append(np.where(jumps.beyond, 0.0, cells.exponents(tilts)))
+    tables += jumps.variations(tilts)
+    team = [*tuned.team, *(PathMixture(graph, cells, exponents) for exponents in tables)]
+    audits = [_audit(run, member, team) for member in team]
+    kept = worth_keeping([log_part for log_part, _ in audits])
+    if len(kept) == 1:
+        return tuned
+    moments = moments_of_sum([audits[k] for k in kept])
+    return Tuned([team[k] for k in kept], tuned.strength, *moments)
+
+
+def _audit(run: Run, mixture: PathMixture, team: Sequence[PathMixture] = ()) -> tuple[float, float]:
+    """Return the log of the terms' mean in a pilot run, and their relative variance."""
+    rng, size = run.generator(), min(batch_size(len(mixture.exponents)), _PILOT)
+    pilot = [mixture.log_terms(rng, size, team) for _ in range(-(-_PILOT // size))]
+    return log_moments(np.concatenate(pilot))
+
+
+def _weakened(run: Run, graph: Graph, cells: Cells, strength: float) -> Tuned:
     """Start where the chosen path alone is late on average, and weaken θ while that pays.
 
     Among very many paths some other one is usually longer than the chosen one.
     """
-    strength, best = _late_on_average(graph, cells), None
-    size = batch_size(len(cells.middle))
+    best = None
     for _ in range(10):
-        mixture, rng = PathMixture(graph, cells, strength), run.generator()
-        pilot = [mixture.log_terms(rng, min(size, _PILOT)) for _ in range(-(-_PILOT // size))]
-        tuned = Tuned(mixture, *log_moments(np.concatenate(pilot)))
+        mixture = PathMixture(graph, cells, strength * cells.capped)
+        tuned = Tuned([mixture], strength, *_audit(run, mixture))
         if best is not None and tuned.variance >= best.variance:
             break
         best, strength = tuned, _WEAKER * strength
@@ -170,7 +209,7 @@ def _late_on_average(graph: Graph, cells: Cells) -> float:
     low, high = 0.0, math.inf
     strength = 1 / cells.cap
     for _ in range(60):
-        mixture = PathMixture(graph, cells, strength)
+        mixture = PathMixture(graph, cells, strength * cells.capped)
         late = mixture.usage() @ cells.means(mixture.stretched.mass) > cells.threshold
         low, high = (low, strength) if late else (strength, high)
         strength = min(4 * strength, (low + high) / 2)

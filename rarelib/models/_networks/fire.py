@@ -15,7 +15,7 @@ The samples then depend on each other, and error bars come from independent repe
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._types import Floats, Ints, Law
+from rarelib.core._logs import log_sum
+from rarelib.core._types import Floats, Ints
 from rarelib.models._networks.cells import Draws, Proposal
 from rarelib.models._networks.fitting import Fit
 from rarelib.models._networks.graph import Graph, Link, cut_off, spread
@@ -55,28 +56,53 @@ class Burn(NamedTuple):
 
 @dataclass(frozen=True)
 class Fire:
-    """Everything that a chunk needs. ``exits`` holds the laws of the arcs into the target."""
+    """One proposal's sampler. ``exits`` holds the tails of the arcs into the target.
+
+    With ``rivals``, it estimates only this proposal's share of the probability.
+    """
 
     graph: Graph
-    exits: Mapping[int, Law]
+    exits: Mapping[int, Callable[[Floats], Floats]]
     proposal: Proposal
     stages: Sequence[Stage]
+    rivals: Sequence[Proposal] = ()
 
     def burn(self, rng: np.random.Generator, size: int, repeats: int = 1) -> Burn:
         """Draw ``size`` terms, as equal repeats side by side; each repeat's mean is unbiased."""
-        graph, threshold = self.graph, self.proposal.cells.threshold
+        graph, cells = self.graph, self.proposal.cells
         draws, log_terms, unevenness = self._steer(rng, size, repeats)
         inner = graph.links[: -len(self.exits)]
         self._draw_missing(draws, inner, rng, size)
-        distance = np.full((graph.size, size), np.inf)
-        distance[0] = 0.0
-        spread(inner, {arc: drawn.length for arc, drawn in draws.items()}, distance, np.minimum)
-        deadline = graph.deadlines(distance, threshold)
-        log_terms += self._log_ratio(inner, draws, distance, deadline)
+        arrival = distance = self._distances(inner, self._burning_times(inner, draws), size)
+        deadline = graph.deadlines(arrival, cells.threshold + cells.total_delay)
+        log_terms += self._log_ratio(inner, draws, arrival, deadline)
+        if self.rivals:
+            log_terms += self._log_share(draws, _ages(inner, arrival, deadline), size)
+        if cells.total_delay:  # the delays decide what is watched, but not the event
+            distance = self._distances(inner, {arc: d.length for arc, d in draws.items()}, size)
         with np.errstate(divide="ignore"):
             for tail, _, arc in graph.links[len(inner) :]:
-                log_terms += np.log(self.exits[arc].sf(threshold - distance[tail]))
-        return Burn(log_terms, draws, _ages(inner, distance, deadline), unevenness)
+                log_terms += np.log(self.exits[arc](cells.threshold - distance[tail]))
+        return Burn(log_terms, draws, _ages(inner, arrival, deadline), unevenness)
+
+    def _log_share(
+        self, draws: dict[int, Draws], ages: Iterator[tuple[int, Floats]], size: int
+    ) -> Floats:
+        log_chances = np.zeros((1 + len(self.rivals), size))
+        for arc, age in ages:
+            unseen = self.proposal.cells.first_unseen(arc, age)
+            for row, proposal in zip(log_chances, (self.proposal, *self.rivals), strict=True):
+                row += proposal.censored_log_chance(arc, draws[arc].cell, unseen)
+        return np.asarray(log_chances[0] - log_sum(log_chances))
+
+    def _distances(self, links: Sequence[Link], lengths: dict[int, Floats], size: int) -> Floats:
+        distance = np.full((self.graph.size, size), np.inf)
+        distance[0] = 0.0
+        spread(links, lengths, distance, np.minimum)
+        return distance
+
+    def _burning_times(self, links: Sequence[Link], draws: dict[int, Draws]) -> dict[int, Floats]:
+        return {k.arc: self.proposal.cells.burning_time(k.arc, draws[k.arc]) for k in links}
 
     def _steer(
         self, rng: np.random.Generator, size: int, repeats: int
@@ -91,7 +117,7 @@ class Fire:
         for stage in self.stages:
             window = stage.behind + stage.ahead
             self._draw_missing(draws, window, rng, size)
-            spread(window, {k.arc: draws[k.arc].length for k in window}, distance, np.minimum)
+            spread(window, self._burning_times(window, draws), distance, np.minimum)
             self._provisional_deadlines(stage, distance, deadline)
             log_ratio += self._log_ratio(stage.behind, draws, distance, deadline)
             promise = log_undo + log_ratio + stage.outflow @ deadline[stage.frontier]
@@ -124,7 +150,8 @@ class Fire:
         cut_off(stage.behind + stage.ahead, distance, deadline)
         found = deadline[stage.nodes]
         found = np.where(found > -np.inf, found, distance[stage.nodes])
-        deadline[stage.nodes] = np.minimum(found, self.proposal.cells.threshold)
+        cells = self.proposal.cells
+        deadline[stage.nodes] = np.minimum(found, cells.threshold + cells.total_delay)
 
     def _draw_missing(
         self, draws: dict[int, Draws], links: Sequence[Link], rng: np.random.Generator, size: int

@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from rarelib.core._run import Run
 from rarelib.core._types import Floats
@@ -25,6 +26,7 @@ _MOST_ROUNDS = 80
 _SETTLING_ROUNDS = 10
 _MEMORY = 5  # rounds in the running average of the traffic; it grows once θ has settled
 _DAMPING = 0.6
+_BOLDEST = 2.0  # step, relative to the one that normal path lengths would call for
 
 
 @dataclass(frozen=True)
@@ -42,26 +44,37 @@ def fit_flow(run: Run, graph: Graph, cells: Cells) -> Fit:
     """Alternate between tilting the arcs and counting the shortest paths that cross them."""
     rng, threshold = run.generator(), cells.threshold
     flow, mass = np.zeros(len(graph.links)), cells.tilted(np.zeros(len(cells.middle)))
-    strength, settled = 0.0, 0
+    strength, settled, hit_rates = 0.0, 0, []
     for rounds in range(1, _MOST_ROUNDS + 1):
         lengths = cells.rough_lengths(mass, rng, _SAMPLES)
         distance = graph.distances(lengths)
-        near = np.mean(distance[-1] > threshold) > HIT_RATE / 2
-        settled += bool(settled or near)
+        hit_rates.append(float(np.mean(distance[-1] > threshold)))
+        settled += bool(settled or hit_rates[-1] > HIT_RATE / 2)
         step = max(1 / rounds, 1 / (_MEMORY + settled / 2))
         flow += step * (graph.route(lengths, distance).mean(axis=1) - flow)
         usage = np.bincount(graph.ends[2], flow, len(mass)).astype(float)
 
-        level = float(np.quantile(np.minimum(distance[-1], 2 * cells.cap), 1 - HIT_RATE))
-        gain = _DAMPING * (threshold - level)
-        tied = np.count_nonzero(distance[-1] == level) > 1
-        if not near and tied and math.isclose(level, threshold):  # at the threshold, not above
-            gain = _DAMPING * (cells.cap - threshold)
+        gain = _DAMPING * _shortfall(np.minimum(distance[-1], 2 * cells.cap), hit_rates[-1], cells)
         strength = _strength_for(cells, usage, usage @ cells.means(mass) + gain, strength)
         mass = cells.tilted(strength * usage)
         if settled > _SETTLING_ROUNDS or run.out_of_time:
             break
-    return Fit(mass, strength, flow, usage, reached=settled > 0)
+    reached = settled > 0 and min(hit_rates[-min(settled, 3) :]) > HIT_RATE / 10
+    return Fit(mass, strength, flow, usage, reached)
+
+
+def _shortfall(paths: Floats, hit_rate: float, cells: Cells) -> float:
+    """Return how much longer the shortest paths should be, to exceed the threshold often enough."""
+    level = float(np.quantile(paths, 1 - HIT_RATE))
+    tied = np.count_nonzero(paths == level) > 1
+    if hit_rate <= HIT_RATE / 2 and tied and math.isclose(level, cells.threshold):
+        return cells.cap - cells.threshold  # they are at the threshold, not above it
+    if not 0 < hit_rate < 1:
+        return cells.threshold - level
+    # Where paths are either short or blocked, the quantile leaps, and θ would swing with it.
+    gap = special.ndtri(HIT_RATE) - special.ndtri(hit_rate)
+    most = _BOLDEST * abs(gap) * np.minimum(paths, cells.cap).std()
+    return float(np.clip(cells.threshold - level, -most, most))
 
 
 def _strength_for(cells: Cells, usage: Floats, goal: float, start: float) -> float:

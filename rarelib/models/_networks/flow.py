@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rarelib.core._estimate import Estimate
+from rarelib.core._laws import tail_function
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._skewed import SkewedTally
 from rarelib.core._tally import Repeats, Tally
@@ -25,11 +27,13 @@ from rarelib.core._types import Floats
 from rarelib.models._networks.cells import Cells, Proposal, sums_from
 from rarelib.models._networks.fire import Fire, plan_stages
 from rarelib.models._networks.fitting import Fit, fit_flow
+from rarelib.models._networks.jumps import Jumps, worth_keeping
 from rarelib.models._networks.network import Network
 from rarelib.models._networks.sampling import (
     batch_size,
     default_size,
     log_moments,
+    moments_of_sum,
     on_enough_cells,
 )
 
@@ -46,19 +50,27 @@ _LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
 class Tuned:
     """A sampler, and what a pilot run saw of the probability and of one term's variance."""
 
-    fire: Fire
+    fires: Sequence[Fire]  # their terms add up
     fit: Fit
     log_value: float
     variance: float
 
     @property
+    def cells(self) -> Cells:
+        return self.fires[0].proposal.cells
+
+    @property
+    def resamples(self) -> bool:
+        return any(fire.stages for fire in self.fires)
+
+    @property
     def trusted(self) -> bool:
-        limit = _WORST_WITH_REPEATS if self.fire.stages else _WORST_VARIANCE
+        limit = _WORST_WITH_REPEATS if self.resamples else _WORST_VARIANCE
         return self.fit.reached and self.variance <= limit
 
     @property
     def details(self) -> dict[str, Any]:
-        stretch = self.fire.proposal.cells.stretch(self.fit.mass)
+        stretch = self.cells.stretch(self.fit.mass)
         return {"tilt": self.fit.strength, "flow": self.fit.usage, "stretch": stretch}
 
 
@@ -70,17 +82,17 @@ def tune(run: Run, network: Network, threshold: float) -> Tuned:
 
 def flow_tail(run: Run, tuned: Tuned) -> Estimate:
     """Run a tuned sampler."""
-    fire, arcs = tuned.fire, len(tuned.fit.mass)
+    fires, arcs = tuned.fires, len(tuned.fit.mass)
     estimate = partial(
         run.estimate,
         method="flow",
         details=tuned.details,
-        warnings=fire.proposal.cells.doubts(tuned.fit.mass, tuned.trusted),
+        warnings=tuned.cells.doubts(tuned.fit.mass, tuned.trusted),
         bounds=PROBABILITY,
     )
-    if not fire.stages:
+    if not tuned.resamples:
         return estimate(
-            partial(_independent, fire),
+            partial(_independent, fires),
             chunk_size=batch_size(arcs),
             first_chunk=min(2048, batch_size(arcs)),
             default_n=default_size(tuned.variance),
@@ -88,19 +100,25 @@ def flow_tail(run: Run, tuned: Tuned) -> Estimate:
     size = _repeat_size(tuned.variance, arcs, run.n)
     together = next(k for k in (10, 5, 2, 1) if k == 1 or k * size <= 2 * batch_size(arcs))
     return estimate(
-        partial(_repeats, fire, together),
+        partial(_repeats, fires, together),
         chunk_size=together * size,
         whole_chunks=_FEWEST_REPEATS // together,
         default_n=_DEFAULT_REPEATS * size,
     )
 
 
-def _independent(fire: Fire, rng: np.random.Generator, size: int) -> SkewedTally:
-    return SkewedTally.of_logs(fire.burn(rng, size).log_terms)
+def _log_terms(
+    fires: Sequence[Fire], rng: np.random.Generator, size: int, repeats: int = 1
+) -> Floats:
+    return reduce(np.logaddexp, (fire.burn(rng, size, repeats).log_terms for fire in fires))
 
 
-def _repeats(fire: Fire, repeats: int, rng: np.random.Generator, size: int) -> Repeats:
-    log_terms = fire.burn(rng, size, repeats).log_terms.reshape(repeats, -1)
+def _independent(fires: Sequence[Fire], rng: np.random.Generator, size: int) -> SkewedTally:
+    return SkewedTally.of_logs(_log_terms(fires, rng, size))
+
+
+def _repeats(fires: Sequence[Fire], repeats: int, rng: np.random.Generator, size: int) -> Repeats:
+    log_terms = _log_terms(fires, rng, size, repeats).reshape(repeats, -1)
     log_means = special.logsumexp(log_terms, axis=1, b=repeats / size)
     return Repeats(Tally.of_logs(log_means), size, fewest=_FEWEST_REPEATS)
 
@@ -117,13 +135,53 @@ def _repeat_size(variance: float, arcs: int, n: int | None) -> int:
 def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
     graph = network._graph
     fit = fit_flow(run, graph, cells)
-    exits = {k.arc: network.laws[k.arc] for k in graph.links if k.head == graph.size - 1}
+    last = [link.arc for link in graph.links if link.head == graph.size - 1]
+    exits = {arc: tail_function(network.laws[arc]) for arc in last}
     fire = Fire(graph, exits, Proposal(cells, fit.mass), plan_stages(graph, fit))
-    if fire.stages:
-        burn = fire.burn(run.generator(), min(1024, _LARGEST_BATCH // len(fit.mass)))
-        log_value, variance = log_moments(burn.log_terms)
-        # Shared ancestors about double the variance that the resampling steps display.
-        return Tuned(fire, fit, log_value, 2 * (variance + burn.unevenness))
+    tuned = Tuned([fire], fit, *_audit(run, fire)) if fire.stages else _refined(run, fire, fit)
+    jumps = Jumps.find(cells, fit.strength * fit.usage)
+    return _with_small_delays(run, network, tuned, jumps) if jumps else tuned
+
+
+def _audit(run: Run, fire: Fire) -> tuple[float, float]:
+    """Return the log of the terms' mean in a pilot run, and their relative variance."""
+    size = min(1024 if fire.stages else 4096, _LARGEST_BATCH // len(fire.proposal.mass))
+    burn = fire.burn(run.generator(), size)
+    log_value, variance = log_moments(burn.log_terms)
+    # Shared ancestors about double the variance that the resampling steps display.
+    return log_value, 2 * (variance + burn.unevenness) if fire.stages else variance
+
+
+def _with_small_delays(run: Run, network: Network, tuned: Tuned, jumps: Jumps) -> Tuned:
+    """Add the proposals of `jumps` that a pilot run finds of use."""
+    fires, cells, tilts = list(tuned.fires), tuned.cells, None
+    if without := jumps.forbidden(network.shortest_path):
+        fit = fit_flow(run, network._graph, without)
+        tilts, stages = fit.strength * fit.usage, plan_stages(network._graph, fit)
+        fires.append(replace(fires[0], proposal=Proposal(cells, fit.mass), stages=stages))
+    # These do not resample, which at a stronger tilt would keep only the samples that jumped.
+    fires += [
+        replace(fires[0], proposal=Proposal(cells, cells.weighted(exponents)), stages=())
+        for exponents in jumps.variations(tilts)
+    ]
+    audits = [_audit(run, fire) for fire in _as_rivals(fires)]
+    kept = worth_keeping([log_part for log_part, _ in audits])
+    if len(kept) == 1:
+        return tuned
+    fires = _as_rivals([fires[k] for k in kept])
+    return Tuned(fires, tuned.fit, *moments_of_sum([audits[k] for k in kept]))
+
+
+def _as_rivals(fires: Sequence[Fire]) -> list[Fire]:
+    return [
+        replace(fire, rivals=[other.proposal for other in fires if other is not fire])
+        for fire in fires
+    ]
+
+
+def _refined(run: Run, fire: Fire, fit: Fit) -> Tuned:
+    """Correct the hazard rates on pilot runs, until their terms are even enough."""
+    cells = fire.proposal.cells
     size, largest = 2048, min(_LARGEST_PILOT, 2 * _LARGEST_BATCH // len(fit.mass))
     variances = []
     for _ in range(_PILOT_ROUNDS):
@@ -136,10 +194,10 @@ def _tune_on(run: Run, network: Network, cells: Cells) -> Tuned:
         fire = replace(fire, proposal=Proposal(cells, mass))
         worth = size / (1 + variance)
         if worth > _PILOT_WORTH or run.out_of_time:
-            return Tuned(fire, fit, log_value, variance)
+            return Tuned([fire], fit, log_value, variance)
         size = int(min(1.5 * _PILOT_WORTH * size / worth, 2 * size, largest))
     # Degenerate weights look even now and then, so one good round does not clear them.
-    return Tuned(fire, fit, log_value, max(variances[-3:]))
+    return Tuned([fire], fit, log_value, max(variances[-3:]))
 
 
 def _pilot(run: Run, fire: Fire, size: int) -> tuple[Floats, dict[int, NDArray[np.int16]]]:

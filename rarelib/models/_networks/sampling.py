@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from rarelib.core._laws import is_discrete
 from rarelib.core._run import Run
 from rarelib.core._types import Floats
 from rarelib.methods._levels import Score
@@ -44,7 +45,8 @@ def _cells_of(network: Network, threshold: float, reach: float) -> Cells:
     tables = _TABLES.setdefault(network, {})
     if reach not in tables:
         tables[reach] = NormalScores(network.laws, reach)
-    return Cells(tables[reach], reach, threshold)
+    discrete = np.array([is_discrete(law) for law in network.laws])
+    return Cells(tables[reach], reach, threshold, discrete)
 
 
 def batch_size(arcs: int) -> int:
@@ -63,3 +65,10 @@ def log_moments(log_terms: Floats) -> tuple[float, float]:
         return -math.inf, math.inf
     terms = np.exp(log_terms - log_terms.max())
     return math.log(terms.mean()) + log_terms.max(), float(terms.var() / terms.mean() ** 2)
+
+
+def moments_of_sum(parts: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """Return `log_moments` of a sum of independent terms, given those of each."""
+    log_values, variances = np.array([part for part in parts if part[0] > -math.inf]).T
+    log_total = float(np.logaddexp.reduce(log_values))
+    return log_total, float(np.exp(2 * (log_values - log_total)) @ variances)

@@ -10,6 +10,7 @@ working with thousands of arcs.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run
 from rarelib.core._types import Seed, Workers
 from rarelib.methods._cross_entropy import CrossEntropyOptions
-from rarelib.methods._levels import Score
+from rarelib.methods._levels import Score, ThresholdNotReached
 from rarelib.methods._tail import METHODS, solve_tail
 from rarelib.models._networks import critical_paths, flow
 from rarelib.models._networks.network import Network, check_question
@@ -149,7 +150,9 @@ def _path_tail(
         return solve_tail(run, score, network.laws, threshold, method, options)
     tuned = (critical_paths.tune if longest else flow.tune)(run, network, threshold)
     if method == "auto" and (other := _better_method(run, tuned)):
-        return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
+        # Where arcs fail outright, splitting finds no slope; the own method then runs, and warns.
+        with suppress(ThresholdNotReached):
+            return solve_tail(run, score, network.laws, threshold, other)._noting(**tuned.details)
     if isinstance(tuned, flow.Tuned):
         return flow.flow_tail(run, tuned)
     return critical_paths.critical_path_tail(run, tuned)
