@@ -20,7 +20,7 @@ from rarelib.core._types import Floats
 from rarelib.methods._ladder import Ladder
 from rarelib.methods._levels import Score, chunk_rows
 from rarelib.methods._normal_mixture import MOST_COMPONENTS, NormalMixture, cluster
-from rarelib.methods._scouts import scout
+from rarelib.methods._scouts import Cliffs, scout
 
 _SCOUTS = 512
 _FEWEST_ARRIVALS = 20
@@ -37,14 +37,20 @@ class AuditedMixture:
     proposal: NormalMixture
     second_moment: float
     witnesses: Floats
+    log_probability: float  # rough, but seldom much too high
 
 
 def fit_mixture(
-    run: Run, score: Score, dimension: int, threshold: float, ladder: Ladder | None
+    run: Run,
+    score: Score,
+    dimension: int,
+    threshold: float,
+    ladder: Ladder | None,
+    cliffs: Cliffs = (),
 ) -> AuditedMixture | None:
     """Fit a mixture, or return None if scouts or draws cannot reach the event."""
     depth = ladder.log_probability if ladder else _DEPTH_WITHOUT_LADDER
-    scouts = scout(run, score, (_SCOUTS, dimension), threshold, depth)
+    scouts = scout(run, score, (_SCOUTS, dimension), threshold, depth, cliffs)
     if len(scouts) < _FEWEST_ARRIVALS:
         return None
     mixture = cluster(scouts[::2])  # the other half is kept for the audit
@@ -60,14 +66,14 @@ def fit_mixture(
         excess = mixture.defended().log_weights(witnesses) - log_probability
         groups = [group for group in np.split(excess, [len(scouts)]) if group.size]
         moment = max(float(np.mean(np.exp(np.minimum(group, 500)))) for group in groups)
-        audited = AuditedMixture(mixture.defended(), moment, witnesses)
+        audited = AuditedMixture(mixture.defended(), moment, witnesses, log_probability)
         if attempt == _ATTEMPTS or run.out_of_time:
             break
         mended = _cover(mixture, witnesses, log_probability)
         if mended is None:
             break
         # The mended mixture has seen every witness, so its audit needs new ones.
-        fresh = scout(run, score, (_SCOUTS // 2, dimension), threshold, depth)
+        fresh = scout(run, score, (_SCOUTS // 2, dimension), threshold, depth, cliffs)
         mixture, scouts = mended, np.concatenate([scouts, fresh])
     return audited
 

@@ -22,6 +22,7 @@ from rarelib.methods._quantile_tables import FINEST_STEP, atom_table, quantile_t
 FULL_REACH = 37.0  # Phi(-37) = 6e-300, about the smallest probability that a float can hold
 _TABLE_ENTRIES = 2**23  # for all laws together: 64 MB
 _COARSEST_STEP = 1 / 32  # beyond this the interpolation errors of many inputs add up to a bias
+_FLAT_REACH = 2.5
 _BLOCK = 2**15  # elements converted at a time, so that the temporaries stay in the cache
 
 
@@ -84,6 +85,15 @@ class NormalScores:
             _, atoms, cuts = self._discrete[self._keys[index]]
             z = atoms[np.searchsorted(cuts, z)]
         return np.asarray(z * self._scale[index] + self._loc[index])
+
+    def cliffs(self) -> list[tuple[int, float]]:
+        """The column and score of each first step of a discrete input that lies far from 0."""
+        found = []
+        for columns, _, cuts in self._discrete.values():
+            nearest = cuts[cuts <= 0].max(initial=-np.inf), cuts[cuts > 0].min(initial=np.inf)
+            steps = [float(cut) for cut in nearest if _FLAT_REACH < abs(cut) < self._reach]
+            found += [(int(column), cut) for column in columns for cut in steps]
+        return found
 
     def doubts(self, z: Floats) -> tuple[str, ...]:
         """A warning if the points ``z``, typical of the event, lie where quantiles are guessed."""

@@ -28,7 +28,7 @@ from rarelib.core._types import Floats, Law, Sampler, Seed, Workers
 from rarelib.methods._cross_entropy import CrossEntropyOptions, cross_entropy
 from rarelib.methods._ladder import build_ladder
 from rarelib.methods._levels import Score, ThresholdNotReached, chunk_rows
-from rarelib.methods._mixture_sampling import fit_mixture, mixture_sampling
+from rarelib.methods._mixture_sampling import AuditedMixture, fit_mixture, mixture_sampling
 from rarelib.methods._normal_scores import NormalScores, scored
 from rarelib.methods._splitting import splitting
 
@@ -36,6 +36,11 @@ METHODS = ("auto", "crude", "cross-entropy", "mixture", "splitting")
 MOST_INPUTS = 10_000
 _MOST_MIXTURE_INPUTS = 2000
 _MOST_BLIND_INPUTS = 20
+_MOST_DISAGREEMENT = 3.0
+_LOST_PART = (
+    "A trial of method='mixture' found a much larger probability, so splitting may have missed "
+    "one way in which the event happens, and the estimate may be too small."
+)
 _MOST_OUTCOMES = 2**16
 _COMMON = 0.1  # from here up, tuning costs more than it saves
 _WORST_SECOND_MOMENT = 1000.0
@@ -149,29 +154,39 @@ def _mixture_or_splitting(
     run: Run, score: Score, space: NormalScores, threshold: float, method: str
 ) -> Estimate:
     in_normal_space = partial(scored, score, space)
+    fit_with = partial(fit_mixture, run, in_normal_space, space.dimension, cliffs=space.cliffs())
     try:
         ladder = build_ladder(run, in_normal_space, space.dimension, threshold)
     except ThresholdNotReached:
         # Scouts that start far out may still find an event that no slope leads to.
         if space.dimension > _MOST_BLIND_INPUTS:
             raise
-        ladder, fit = None, fit_mixture(run, in_normal_space, space.dimension, threshold, None)
+        ladder, fit = None, fit_with(threshold, None)
         if fit is None:
             raise
     else:
-        fit = fit_mixture(run, in_normal_space, space.dimension, threshold, ladder)
+        fit = fit_with(threshold, ladder)
     if fit is None and method == "mixture":
         raise ThresholdNotReached(
             "method='mixture' could not place a proposal on this event; use method='splitting'."
         )
     if fit is None or (ladder and method == "auto" and fit.second_moment > _WORST_SECOND_MOMENT):
-        return splitting(run, score, space, threshold, ladder)
+        estimate = splitting(run, score, space, threshold, ladder)
+        return estimate._noting(_LOST_PART) if fit and _falls_short(estimate, fit) else estimate
     estimate = mixture_sampling(run, in_normal_space, fit, threshold)
     # Splitting is the remedy for doubtful weights, unless it would break the user's budget.
     affordable = run.n is None and (run.rel_error or 1) >= 0.01 and run.max_seconds == math.inf
     if estimate.warnings and ladder and method == "auto" and affordable:
-        return splitting(run, score, space, threshold, ladder)
+        second = splitting(run, score, space, threshold, ladder)
+        if not _falls_short(second, fit):
+            return second
     return estimate._noting(*space.doubts(fit.witnesses))
+
+
+def _falls_short(split: Estimate, fit: AuditedMixture) -> bool:
+    """Whether splitting, whose particles compete, has lost a part that the scouts found."""
+    margin = math.log(_MOST_DISAGREEMENT) + math.log1p(4 * min(split.rel_error, 1))
+    return fit.log_probability > split.log_value + margin
 
 
 def _checked_inputs(inputs: Any) -> list[Law]:

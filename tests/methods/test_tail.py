@@ -193,3 +193,30 @@ def test_a_score_may_overwrite_its_argument(method):
 def test_bad_input_is_named(change, error, message):
     with pytest.raises(error, match=message):
         rl.tail_probability(**{"score": first, "inputs": [NORMAL], "threshold": 3, **change})
+
+
+def failure(delay, chance):
+    return stats.rv_discrete(values=([0, delay], [1 - chance, chance]))()
+
+
+@pytest.mark.parametrize(
+    ("shape", "chance", "delay", "threshold"), [(30, 1e-30, 1000, 160), (10, 1e-6, 30, 50)]
+)
+def test_rare_failures_to_which_no_slope_leads(shape, chance, delay, threshold):
+    inputs = [failure(delay, chance)] * 3 + [stats.gamma(shape / 10)] * 10
+    estimate = rl.tail_probability(lambda x: x.sum(axis=1), inputs, threshold, rng=1)
+    failures = np.arange(4)
+    late = stats.gamma(shape).sf(threshold - delay * failures)
+    # Such weights are uneven and may draw a warning, but the failures must have been found.
+    assert (
+        abs(estimate.value - stats.binom.pmf(failures, 3, chance) @ late) < 4 * estimate.std_error
+    )
+    assert estimate.rel_error < 0.1
+
+
+def test_splitting_that_loses_a_part_found_by_scouts_warns(monkeypatch):
+    monkeypatch.setattr("rarelib.methods._tail._WORST_SECOND_MOMENT", 0.0)
+    inputs = [failure(1000, 1e-9), stats.norm()]
+    estimate = rl.tail_probability(lambda x: x.sum(axis=1), inputs, 7.5, rng=1)
+    assert estimate.method == "splitting"
+    assert "larger probability" in estimate.warnings[-1]
