@@ -81,8 +81,13 @@ def peak_bytes(work: Callable[[], object]) -> int:
 def tenfold(what: str, small: Callable[[], object], large: Callable[[], object]) -> list[Ratio]:
     """Return the growth in time and in memory from a problem to one ten times its size."""
     small()  # imports and caches are not part of the growth
-    # Alternate them, so that a slow spell of the computer falls on both.
-    seconds = np.min([(timed(small)[0], timed(large)[0]) for _ in range(3)], axis=0)
+
+    def ten_small() -> None:
+        for _ in range(10):
+            small()
+
+    # Spans of equal length, in turn, so that a slow spell of the computer falls on both alike.
+    seconds = np.min([(timed(ten_small)[0] / 10, timed(large)[0]) for _ in range(2)], axis=0)
     return [
         Ratio(f"{what}: time", seconds[1] / seconds[0], at_most=_MOST_GROWTH),
         Ratio(f"{what}: peak memory", peak_bytes(large) / peak_bytes(small), at_most=_MOST_GROWTH),
