@@ -164,12 +164,9 @@ def describe(law: Law) -> str:
 def tail_function(law: Law) -> Callable[[Floats], Floats]:
     """Return x ↦ P(X > x). For a table SciPy takes 1 − cdf, which loses the rare values."""
     if (table := atoms(law)) is None:
-        return partial(_tail_from_scipy, law)
+        tail: Callable[[Floats], Floats] = law.sf
+        return tail
     return partial(_tail_of_atoms, table[0], np.append(np.cumsum(table[1][::-1])[::-1], 0.0))
-
-
-def _tail_from_scipy(law: Law, points: Floats) -> Floats:
-    return np.asarray(law.sf(points))
 
 
 def _tail_of_atoms(values: Floats, tails: Floats, points: Floats) -> Floats:

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import rarelib as rl
+from benchmarks.networks import lanes
 from rarelib.exact import _network_chain
 from rarelib.exact._network_states import Fronts, forecast_states
 
@@ -56,13 +57,6 @@ def test_networks_beyond_the_methods_are_refused():
         rl.exact.shortest_path_tail(rl.Network([(1, 2, stats.poisson(2))], 1, 2), 3)
     with pytest.raises(ValueError, match="1,000,000 jumps"):
         rl.exact.shortest_path_tail(read("bridge_exponential", 4), 1e7)
-
-
-def lanes(count, inner_nodes):
-    """Separate routes side by side, whose chain has (inner_nodes + 1) ** count states."""
-    routes = [["s", *((k, j) for j in range(inner_nodes)), "t"] for k in range(count)]
-    arcs = [(*ends, EXPONENTIAL) for route in routes for ends in nx.utils.pairwise(route)]
-    return rl.Network(arcs, "s", "t")
 
 
 def two_way(graph):

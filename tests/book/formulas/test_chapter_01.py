@@ -7,15 +7,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import sympy as sp
+from calculus import close, quad
 from scipy import integrate, stats
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
-
-
-def quad(f, low, high):
-    return integrate.quad(f, low, high, epsabs=0, epsrel=1e-10)[0]
 
 
 def samples(law, n):

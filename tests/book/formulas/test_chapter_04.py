@@ -5,15 +5,8 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
-
-
-def quad(f, low, high):
-    return integrate.quad(f, low, high, epsabs=0, epsrel=1e-10)[0]
+from calculus import close, quad
+from scipy import optimize, special, stats
 
 
 def waves_tail(y):

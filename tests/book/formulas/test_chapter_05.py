@@ -6,19 +6,8 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
-from scipy import integrate, optimize, special, stats
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
-
-
-def quad(f, low, high):
-    return integrate.quad(f, low, high, epsabs=0, epsrel=1e-10)[0]
-
-
-def phi(y):
-    return math.exp(-y * y / 2) / math.sqrt(2 * math.pi)
+from calculus import close, phi, quad
+from scipy import optimize, special, stats
 
 
 def least_over_proposals(merit, size):

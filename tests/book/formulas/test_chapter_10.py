@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import sympy as sp
+from calculus import close
 from scipy import linalg, optimize, special, stats
 
 from rarelib import exact
@@ -14,10 +15,6 @@ ROUTER = np.array([[-1.0, 1.0], [2.0, -2.0]]), np.array([1.0, 4.0])
 # Three states that look different when run backwards, one of them silent.
 SKEWED = np.array([[-1.5, 1.0, 0.5], [0.0, -2.0, 2.0], [3.0, 0.25, -3.25]]), np.array([0, 2, 5.0])
 C = 3.0
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def dominant(matrix):

@@ -8,11 +8,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 import sympy as sp
+from calculus import close
 from scipy import integrate, optimize, special, stats
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def quad(f, *edges):

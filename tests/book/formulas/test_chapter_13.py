@@ -6,14 +6,11 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
+from calculus import close
 from scipy import integrate, optimize, special, stats
 
 ARCS = [(1, 2), (1, 3), (2, 3), (2, 4), (3, 4)]
 MEANS = np.array([0.25, 0.4, 0.1, 0.3, 0.2])
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def quad(f, low, high):

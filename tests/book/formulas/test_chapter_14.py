@@ -7,16 +7,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from calculus import close
 from scipy import integrate, linalg, special, stats
 
 BRIDGE = [(1, 2), (1, 3), (2, 3), (2, 4), (3, 4)]
 RATES = 1 / np.array([0.25, 0.4, 0.1, 0.3, 0.2])
 # The fire can cut nodes 2 and 3 off from the target before it reaches them.
 LADDER = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4), (3, 5), (1, 5), (4, 5), (5, 6)]
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def quad(f, *edges):
