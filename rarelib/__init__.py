@@ -36,7 +36,7 @@ from rarelib.models._modulated.crossing import mmpp_crossing
 from rarelib.models._networks.network import Network
 from rarelib.models._networks.path_tails import longest_path_tail, shortest_path_tail
 from rarelib.models._options.contracts import AsianOption, BlackScholes, EuropeanOption
-from rarelib.models._options.pricing import price
+from rarelib.models._options.price import price
 from rarelib.models._ruin import ruin_probability
 from rarelib.models._sums.sum_tail import sum_tail
 from rarelib.models._walks import level_crossing

@@ -31,8 +31,9 @@ from rarelib.core._types import Floats, Seed, Shape, Workers
 from rarelib.laws import Law, as_law
 from rarelib.methods._importance import lists_laws, read_laws
 
-# Maps uniforms (size, d) to values and, under importance sampling, their log weights.
-Terms = Callable[[Floats], tuple[Floats, Floats | None]]
+# Maps uniforms (size, d) to values and, under importance sampling, their log weights. It may draw
+# further inputs, too slight to be worth a coordinate of the net.
+Terms = Callable[[np.random.Generator, Floats], tuple[Floats, Floats | None]]
 
 MOST_INPUTS = 4096  # scrambling more would take longer than most functions do
 # A net cannot be interrupted, so it holds at most so many points and so many coordinates.
@@ -90,24 +91,25 @@ def quasi_monte_carlo(
     on_cube, dimension = on_unit_cube(function, inputs)
     repeats = check.count("repeats", repeats, least=2)
     terms = partial(_unweighted, on_cube)
-    return sobol_estimate(run, terms, dimension, method="sobol", repeats=repeats)
+    return sobol_estimate(run, terms, dimension, dimension, repeats=repeats)
 
 
 def sobol_estimate(
     run: Run,
     terms: Terms,
     dimension: int,
+    width: int,
     *,
-    method: str,
     repeats: int,
     default_n: int = 2**17,
     smooth: bool = False,
 ) -> Estimate:
-    net = partial(_net, terms, dimension, smooth)
-    largest = _power_of_two(min(_LARGEST_NET, _MOST_VALUES_A_NET / dimension))
+    """Average ``terms`` over nets in ``dimension`` coordinates; a draw has ``width`` inputs."""
+    net = partial(_net, terms, dimension, width, smooth)
+    largest = _power_of_two(min(_LARGEST_NET, _MOST_VALUES_A_NET / width))
     # Under a time limit, leave room for 16 nets.
     trial = run.affordable(
-        lambda rng, size: terms(open_uniforms(rng, (size, dimension))), 4 * largest
+        lambda rng, size: terms(rng, open_uniforms(rng, (size, dimension))), 4 * largest
     )
     largest = _power_of_two(trial / 4)
     if run.rel_error is None:
@@ -117,7 +119,7 @@ def sobol_estimate(
         points = _points_for_target(run, net, run.rel_error * math.sqrt(repeats), largest)
     # An infinite width makes each net a chunk of its own.
     plan = Plan(width=math.inf, block=points, fewest_blocks=repeats, default_n=default_n)
-    return run.estimate(net, plan, method=method, details={"points": points})
+    return run.estimate(net, plan, method="sobol", details={"points": points})
 
 
 def _points_for_target(
@@ -137,21 +139,18 @@ def _points_for_target(
 
 
 def _net(
-    terms: Terms, dimension: int, smooth: bool, rng: np.random.Generator, points: int
+    terms: Terms, dimension: int, width: int, smooth: bool, rng: np.random.Generator, points: int
 ) -> DesignRepeats:
     # Scrambling costs the square of the bits. An error of n^(-3/2) needs under 2 log₂ n of them.
-    bits = min(2 * points.bit_length() + 2, 30)
+    # SciPy needs no fewer than the degree of the last coordinate's polynomial.
+    bits = min(max(2 * points.bit_length() + 2, dimension.bit_length() + 4), 30)
     engine = qmc.Sobol(dimension, bits=bits, rng=rng)
     # SciPy's points lie on a grid that includes 0. A shift within one cell makes them uniform.
     shift = open_uniforms(rng, dimension, 52 - bits) / 2**bits
-    # One array for the net and small ones for the work. Many large ones would each be fetched
-    # from the operating system afresh, for which threads have to queue.
-    net = np.empty((points, dimension))
-    rows = min(points, _power_of_two(Plan(width=8 * dimension, least=2**7).chunk))
-    blocks = (
-        np.add(engine.random(rows), shift, out=part) for part in np.split(net, points // rows)
-    )
-    tallies = (Tally.of(*terms(block)) for block in blocks)
+    # The net is made a block at a time, so that memory does not grow with its size.
+    rows = min(points, _power_of_two(Plan(width=8 * width, least=2**7).chunk))
+    blocks = (engine.random(rows) for _ in range(points // rows))
+    tallies = (Tally.of(*terms(rng, np.add(block, shift, out=block))) for block in blocks)
     return DesignRepeats.of(reduce(Tally.merge, tallies), smooth)
 
 
@@ -160,7 +159,9 @@ def _power_of_two(most: float) -> int:
     return 2 ** max(int(most).bit_length() - 1, 0)
 
 
-def _unweighted(function: Callable[[Floats], Floats], uniforms: Floats) -> tuple[Floats, None]:
+def _unweighted(
+    function: Callable[[Floats], Floats], _: np.random.Generator, uniforms: Floats
+) -> tuple[Floats, None]:
     return function(uniforms), None
 
 

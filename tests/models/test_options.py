@@ -169,6 +169,22 @@ def test_a_target_error_is_met_with_the_same_bits_on_any_number_of_threads(metho
     assert one == rl.price(option, MARKET, method=method, rel_error=target, rng=1, workers=3)
 
 
+@pytest.mark.parametrize(("strike", "kind"), [(50, "call"), (150, "call"), (25, "put")])
+@pytest.mark.parametrize(
+    "fixings", [100, [0, *np.linspace(0.1, 0.3, 40), *np.linspace(0.7, 1, 40)]]
+)
+def test_more_fixings_than_directions_to_aim_along(fixings, strike, kind):
+    assert_right(rl.AsianOption(strike, 1, fixings, kind), n=2**13, within=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("fixings", [64, 500])
+def test_tiny_nets_in_many_dimensions(fixings):
+    option = rl.AsianOption(50, 1, fixings)
+    tiny = rl.price(option, MARKET, method="sobol", n=256, rng=1)
+    assert_consistent(tiny, rl.price(option, MARKET, n=64, rng=2))
+
+
 def test_a_year_of_daily_fixings():
     option = rl.AsianOption(60, 1, 252)
     assert_consistent(
@@ -204,8 +220,8 @@ def test_bad_input_is_named(build, words):
         build()
 
 
-def test_a_time_limit_too_short_for_the_set_up_changes_the_method_or_says_so():
+def test_a_time_limit_too_short_for_the_principal_components_says_so():
     call = rl.AsianOption(50, 1, 3000), rl.BlackScholes(50, 0.05, 0.3)
-    assert rl.price(*call, n=200, max_seconds=5, rng=1).method == "drift-strata"
+    assert rl.price(*call, n=200, max_seconds=5, rng=1).rel_error < 1e-3
     refused = rl.price(*call, method="sobol", max_seconds=5)
     assert math.isnan(refused.value) and "max_seconds=5" in refused.warnings[0]

@@ -1,19 +1,34 @@
 """`price`: the Monte Carlo price of an option (chapter 6).
 
-A price is the mean of the discounted payoff under the risk-neutral measure. Every method here
-estimates that same mean, by one of the general methods of chapters 3 to 5 or by several.
+A price is the mean of the discounted payoff under the risk-neutral measure; read `contracts` first.
+The textbook methods apply chapters 3 to 5 to it. The geometric control is Kemna and Vorst's (1990),
+the optimal drift with strata Glasserman, Heidelberger and Shahabuddin's (1999), and the principal
+components Acworth, Broadie and Glasserman's (1998).
 
-The geometric control is Kemna and Vorst's (1990), the optimal drift with strata Glasserman,
-Heidelberger and Shahabuddin's (1999), and the principal components Acworth, Broadie and
-Glasserman's (1998). Read `paths` first, and `conditional_sobol` for the method behind ``"auto"``.
+``"conditional-sobol"`` is this book's own combination of what wins:
+
+1. Price the option that is out of the money; parity gives the other, as a control would.
+2. Integrate the direction of the optimal drift exactly. That removes the rarity and the kink.
+3. What is left is smooth, and its logarithm nearly quadratic. Draw the remaining normals from
+   the Gaussian law that this quadratic suggests, so that the weights cancel it.
+4. Take those normals from Sobol nets, the most curved directions first.
+
+Step 2 goes back to Curran (1994). Along a direction in which every price rises, the average in
+strikes is Σ exp(offsets + slopes z), an increasing function of one standard normal z. It passes 1
+at a single point z*, and a call's expected payoff is a sum of Black–Scholes terms,
+
+    Σ exp(offsets + slopes² / 2) Φ(slopes - z*) - Φ(-z*).
+
+Written with Mills' ratio R(x) = Φ(-x) / φ(x), that is φ(z*) [Σ s R(z* - slopes) - R(z*)], with
+s the terms of the average at z*. The factor that underflows is then out in front.
 """
 
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,24 +43,26 @@ from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._control_variates import Correction, controlled_chunk
 from rarelib.methods._quasi_monte_carlo import sobol_estimate
 from rarelib.methods._stratified_sampling import Design
-from rarelib.models._options.conditional_sobol import Conditioned, crossing, log_lognormal_payoff
 from rarelib.models._options.contracts import (
     BlackScholes,
     Option,
+    Paths,
     check_contract,
     growth_of,
     sign_of,
 )
-from rarelib.models._options.paths import Paths
 
 _NOT_NEGATIVE = (0.0, math.inf)
 _LEAST_DEVIATION = 1e-9  # of the log average; below it the average counts as certain
 _DEEPEST = 1000.0  # standard deviations from the money; beyond it, so does exercise
-_SET_UP_SECONDS = 5e-10  # for each cube of the number of fixings
-_SKEWED = (
-    "At so large a volatility a single fixing can carry the average, by paths that this method "
-    "seldom draws; the estimate may be too small and its error bar too narrow."
-)
+_DIAGONALISING_SECONDS = 2e-10  # for each cube of the number of fixings
+# Finer wiggles of a path hardly move its average, and aiming at them would cost fixings² a path.
+_MOST_DIRECTIONS = 64
+# The proposal's variances are 1 / (1 - curvature). Below 1/2 the weights' variance would be
+# infinite, and a very wide proposal follows the quadratic further than it holds.
+_CURVATURES = (-0.5, 0.8)
+_MOST_NEWTON_STEPS = 100  # a guard; three or four are usual
+_TOLERANCE = 1e-7  # the payoff vanishes at the crossing, so this error enters squared
 
 
 def price(
@@ -70,8 +87,7 @@ def price(
     market : BlackScholes
         The model of the underlying asset.
     method : str
-        ``"auto"`` uses the closed form where there is one, and else ``"conditional-sobol"``, or
-        ``"drift-strata"`` if ``max_seconds`` is too short to set that up.
+        ``"auto"`` uses the closed form where there is one, and else ``"conditional-sobol"``.
 
         - ``"crude"`` averages the payoffs of independent paths.
         - ``"underlying-control"`` uses the last price as a control variate.
@@ -105,33 +121,34 @@ def price(
     if (certain := _without_simulation(run, option, market)) is not None:
         return certain
     paths = Paths.of(option, market)
-    # The Sobol methods first diagonalise a matrix, which nothing can interrupt.
-    no_time = _SET_UP_SECONDS * paths.dimension**3 > max(run.max_seconds, 1) / 2
-    if method == "auto":
-        method = "drift-strata" if no_time and not paths.geometric else "conditional-sobol"
+    method = "conditional-sobol" if method == "auto" else method
     if paths.geometric and method in ("geometric-control", "conditional-sobol"):
         # The control is the payoff itself, and the one direction is all that matters.
-        log_payoff = log_lognormal_payoff(*paths.log_geometric_law(), paths.sign)
-        return _closed_form(run, paths, paths.log_unit + log_payoff)
-    if no_time and "sobol" in method:
+        return _closed_form(run, paths, _log_geometric_price(paths))
+    # Nothing can interrupt the search for the principal components.
+    set_up = _DIAGONALISING_SECONDS * paths.dimension**3
+    if method == "sobol" and set_up > max(run.max_seconds, 1) / 2:
         reason = f"max_seconds={run.max_seconds:g} is too short to set up so many fixings."
         return run.unfinished(BudgetSpent(reason), method)
     estimate = _METHODS[method](run, paths, *(() if strata is None else (strata,)))
-    if estimate.n == 0:
-        return estimate
-    return run.finish(estimate, method=method, bounds=_NOT_NEGATIVE)
+    return run.finish(estimate, method=method, bounds=_NOT_NEGATIVE) if estimate.n else estimate
 
 
 def _conditional_sobol(run: Run, paths: Paths) -> Estimate:
-    problem = Conditioned.of(paths)
-    dimension = len(problem.loadings)
-    if dimension == 0:
-        return _closed_form(run, paths, float(problem.terms(np.empty((1, 0)))[1][0]))
+    problem = _Conditioned.of(paths)
+    if (dimension := problem.means.size) == 0:
+        _, log_prices = problem.terms(run.generator(), np.empty((1, 0)))
+        return _closed_form(run, paths, float(log_prices[0]))
     estimate = sobol_estimate(
-        run, problem.terms, dimension, method="", repeats=32, default_n=2**15, smooth=True
+        run, problem.terms, dimension, paths.dimension, repeats=32, default_n=2**15, smooth=True
     )
-    if problem.is_skewed(paths):
-        estimate = estimate._noting(_SKEWED)
+    # A distant call has rival ways to pay, which one Gaussian cannot cover.
+    deviation = math.sqrt(paths.variances[-1])
+    if problem.side > 0 and deviation > 1.5 and deviation * max(problem.crossing, 1.5) > 6:
+        estimate = estimate._noting(
+            "At so large a volatility a single fixing can carry the average, by paths that this "
+            "method seldom draws; the estimate may be too small and its error bar too narrow."
+        )
     return _with_round_off(estimate, paths)
 
 
@@ -145,7 +162,7 @@ def _underlying_control(run: Run, paths: Paths) -> Estimate:
 
 
 def _geometric_control(run: Run, paths: Paths) -> Estimate:
-    mean = math.exp(paths.log_unit + log_lognormal_payoff(*paths.log_geometric_law(), paths.sign))
+    mean = math.exp(_log_geometric_price(paths))
     return _controlled(run, paths, partial(_with_geometric_payoff, paths), mean)
 
 
@@ -166,7 +183,7 @@ def _shifted_mean(run: Run, paths: Paths) -> Estimate:
         length = -median / deviation**2 - 0.5
     else:
         log_means = paths.medians + paths.variances / 2 - math.log(paths.dimension)
-        length = crossing(log_means[None], np.cumsum(paths.deviations * direction))[0][0]
+        length = float(_crossing(log_means, np.cumsum(paths.deviations * direction))[0])
     drift = length * direction
     return _shifted(run, paths, drift)._noting(drift=drift)
 
@@ -183,7 +200,7 @@ def _drift_strata(run: Run, paths: Paths, strata: Any = None) -> Estimate:
 
 def _sobol(run: Run, paths: Paths) -> Estimate:
     terms = partial(_sobol_terms, paths, paths.principal_components())
-    return sobol_estimate(run, terms, paths.dimension, method="sobol", repeats=64)
+    return sobol_estimate(run, terms, paths.dimension, paths.dimension, repeats=64)
 
 
 def _plan(paths: Paths) -> Plan:
@@ -192,8 +209,7 @@ def _plan(paths: Paths) -> Plan:
 
 
 def _shifted(run: Run, paths: Paths, drift: Floats) -> Estimate:
-    chunk = partial(_shifted_chunk, paths, drift)
-    return run.estimate(chunk, _plan(paths), method="")
+    return run.estimate(partial(_shifted_chunk, paths, drift), _plan(paths), method="")
 
 
 def _shifted_chunk(paths: Paths, drift: Floats, rng: np.random.Generator, size: int) -> Tally:
@@ -246,7 +262,9 @@ def _stratified_terms(
     return payoffs, log_weights
 
 
-def _sobol_terms(paths: Paths, components: Floats, uniforms: Floats) -> tuple[Floats, Floats]:
+def _sobol_terms(
+    paths: Paths, components: Floats, _: np.random.Generator, uniforms: Floats
+) -> tuple[Floats, Floats]:
     payoffs = paths.payoffs(paths.medians + special.ndtri(uniforms) @ components)
     return payoffs, np.full(payoffs.size, paths.log_unit)
 
@@ -262,6 +280,126 @@ _METHODS: dict[str, Callable[..., Estimate]] = {
     "sobol": _sobol,
     "conditional-sobol": _conditional_sobol,
 }
+
+
+@dataclass(frozen=True)
+class _Conditioned:
+    """The price given all normals but one, as a function of independent uniforms."""
+
+    paths: Paths
+    directions: Floats  # (1 + dimension, fixings), orthonormal; the first is integrated out
+    moves: Floats  # likewise: how the log prices move along each
+    means: Floats  # (dimension,): the proposal for all but the first
+    scales: Floats
+    crossing: float
+    side: int  # the sign of the option that is simulated
+    log_parity: float  # what the option asked for is worth beyond that one
+
+    @classmethod
+    def of(cls, paths: Paths) -> Self:
+        gain, moving = paths.mean_gain(), paths.deviations > 0
+        side = -1 if gain > 0 else 1
+        # Every price rises along the first direction. The others move slow waves of prices.
+        rising = side * replace(paths, sign=side).optimal_drift()
+        phases = np.pi * (np.arange(moving.sum()) + 0.5) / moving.sum()
+        waves = np.zeros((min(phases.size, _MOST_DIRECTIONS), paths.dimension))
+        waves[:, moving] = np.cos(np.outer(np.arange(len(waves)), phases))
+        spanning = np.array([rising, *map(paths.gradient, waves[1:])])
+        directions = np.zeros_like(waves)
+        directions[:, moving] = np.linalg.qr(spanning[:, moving].T)[0].T
+        directions[0] = rising / np.linalg.norm(rising)
+        moves = np.cumsum(paths.deviations * directions, axis=1)
+        slopes, loadings = moves[0], moves[1:]
+
+        # The gradient and the Hessian of the log expected payoff along those others.
+        point, terms = _crossing(paths.medians - np.log(paths.dimension), slopes)
+        deltas = side * terms * _mills_ratio(side * (point - slopes))
+        payoff = deltas.sum() - side * _mills_ratio(np.array(side * point))
+        gradient, kink = loadings @ deltas / payoff, loadings @ terms
+        hessian = (loadings * deltas) @ loadings.T + np.outer(kink, kink) / (terms @ slopes)
+        curvatures, axes = np.linalg.eigh(hessian / payoff - np.outer(gradient, gradient))
+
+        order = np.argsort(-np.abs(curvatures))
+        axes = axes.T[order]
+        axes *= np.where(axes @ loadings[:, -1:] < 0, -1, 1)  # an eigenvector's sign is arbitrary
+        directions[1:], moves[1:] = axes @ directions[1:], axes @ loadings
+        variances = 1 / (1 - np.clip(curvatures[order], *_CURVATURES))
+        means, scales = variances * (axes @ gradient), np.sqrt(variances)
+        log_parity = _log_positive_part(paths.sign * gain)
+        return cls(paths, directions, moves, means, scales, float(point), side, log_parity)
+
+    def terms(self, rng: np.random.Generator, uniforms: Floats) -> tuple[Floats, Floats]:
+        """Map uniforms (size, dimension), which it overwrites, to ones and log unbiased prices."""
+        paths, normals = self.paths, special.ndtri(uniforms, out=uniforms)
+        log_ratios = np.vecdot(normals, normals) / 2 + np.log(self.scales).sum()
+        normals *= self.scales
+        normals += self.means
+        log_ratios -= np.vecdot(normals, normals) / 2
+        # All the work is done in these. Many arrays would each be fetched from the operating
+        # system afresh, for which threads have to queue.
+        offsets, work = np.empty((2, len(normals), paths.dimension))
+        if len(self.directions) == np.count_nonzero(paths.deviations):
+            np.matmul(normals, self.moves[1:], out=offsets)
+        else:  # draw a whole path, and replace its components along the directions
+            along = rng.standard_normal(out=work) @ self.directions.T
+            along[:, 1:] -= normals
+            np.cumsum(np.multiply(work, paths.deviations, out=work), axis=1, out=offsets)
+            offsets -= np.matmul(along, self.moves, out=work)
+        offsets += paths.medians - np.log(paths.dimension)
+        points, terms = _crossing(offsets, self.moves[0], self.crossing, out=work)
+        logs = _log_expected_payoffs(points, terms, self.moves[0], self.side, offsets) + log_ratios
+        return np.ones(len(normals)), paths.log_unit + np.logaddexp(logs, self.log_parity)
+
+
+def _crossing(
+    offsets: Floats, slopes: Floats, start: float | None = None, out: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Solve Σ exp(offsets + slopes z) = 1 over the last axis; return z and the terms there.
+
+    The logarithm of the sum is convex, so Newton's method converges from any start. By default
+    it starts where the first term reaches 1, from where it descends without overshooting.
+    """
+    if start is None:
+        start = float((-offsets[slopes > 0] / slopes[slopes > 0]).min())
+    points = np.full(offsets.shape[:-1], start)
+    ones_and_slopes = np.column_stack([np.ones(len(slopes)), slopes])
+    for _ in range(_MOST_NEWTON_STEPS):
+        terms = np.multiply.outer(points, slopes, out=out)
+        terms += offsets
+        sums, derivatives = (np.exp(terms, out=terms) @ ones_and_slopes).T
+        steps = np.log(sums) * sums / derivatives
+        if np.abs(steps).max() * (1 + abs(start)) < _TOLERANCE:
+            break
+        points -= steps
+    return points, terms
+
+
+def _log_expected_payoffs(
+    points: Floats, terms: Floats, slopes: Floats, sign: int, work: Floats | None = None
+) -> Floats:
+    """Return log E max(sign * (average - 1), 0) for each row, from what `_crossing` found."""
+    ratios = np.subtract.outer(sign * points / math.sqrt(2), sign * slopes / math.sqrt(2), out=work)
+    received = math.sqrt(math.pi / 2) * np.vecdot(terms, special.erfcx(ratios, out=ratios))
+    # The difference is positive, but round-off can hide that where the payoff is negligible.
+    difference = np.maximum(sign * (received - _mills_ratio(sign * points)), 1e-300)
+    return np.log(difference) - (points**2 + math.log(2 * math.pi)) / 2
+
+
+def _log_geometric_price(paths: Paths) -> float:
+    """Return the log price of the option on the geometric average, by Black's formula."""
+    median, deviation = paths.log_geometric_law()
+    gain = math.expm1(median + deviation**2 / 2)
+    point, slopes = np.array([-median / deviation]), np.array([deviation])
+    log_payoff = _log_expected_payoffs(point, np.ones((1, 1)), slopes, -1 if gain > 0 else 1)[0]
+    return paths.log_unit + float(np.logaddexp(log_payoff, _log_positive_part(paths.sign * gain)))
+
+
+def _mills_ratio(x: Floats) -> Floats:
+    return math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
+
+
+def _log_positive_part(x: float) -> float:
+    return math.log(x) if x > 0 else -math.inf
 
 
 def _without_simulation(run: Run, option: Option, market: BlackScholes) -> Estimate | None:
