@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 from rarelib.core import _checks as check
 from rarelib.core._types import Floats
-from rarelib.models._modulated.arrivals import ModulatedArrivals
+from rarelib.models._modulated.arrivals import ModulatedArrivals, generator_of
 
 # These limits keep a call to seconds: the work grows as the level, as the cube of the states, and
 # as the square of the arrivals allowed in one step of the walk.
@@ -67,7 +67,7 @@ def _log_crossing(arrivals: ModulatedArrivals, level: float) -> float:
         )
     if level > MAX_LEVEL:
         raise ValueError(f"level={level:g} is above the limit of {MAX_LEVEL:,}")
-    generator, intensities = arrivals.generator, arrivals.intensities
+    generator, intensities = generator_of(arrivals.jumps), arrivals.intensities
     if np.max(intensities - np.diag(generator)) > _MAX_STIFFNESS:
         raise ValueError(
             f"generator or intensities hold a rate above the limit of {_MAX_STIFFNESS:g} times "

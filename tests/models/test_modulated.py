@@ -212,3 +212,16 @@ def test_bad_input_is_named(change, message):
     arguments = {"generator": MILD[0], "intensities": MILD[1], "level": 5, "drain_rate": 3}
     with pytest.raises((ValueError, TypeError), match=message):
         rl.mmpp_crossing(**arguments | change)
+
+
+@pytest.mark.parametrize("reach", [1, 5, 100])
+def test_the_stationary_law_of_a_large_banded_chain(reach):
+    # A symmetric chain is uniform, and slowing a state down makes it likelier in proportion.
+    states = np.arange(300)
+    pace = 10.0 ** np.random.default_rng(reach).uniform(-1, 1, states.size)
+    distance = np.abs(states - states[:, None])
+    jumps = pace[:, None] * ((distance > 0) & (distance <= reach)) / reach
+    intensities = states / 300
+    estimate = rl.mmpp_crossing(with_diagonal(jumps), intensities, 1, drain_rate=3, n=2, rng=1)
+    mean = np.average(intensities, weights=1 / pace)
+    assert estimate.details["mean_intensity"] == pytest.approx(mean, rel=1e-12)

@@ -1,11 +1,18 @@
-"""The checked description of a Markov-modulated Poisson process with a constant drain.
+"""A Markov-modulated Poisson process with a constant drain, and its paths (chapter 10).
 
-Both the estimator in `crossing` and the exact value start from it (chapter 10).
+Both the estimator in `crossing` and the exact value start from `ModulatedArrivals`.
+
+A path that is 7.3 below the level needs at least 8 more arrivals, so `Process` leaps straight to
+the eighth, after a gamma time, unless the chain switches first. The cost then grows with the number
+of switches and hardly with the number of arrivals, which is what long bursts call for.
 """
 
+import math
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +20,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
+from rarelib.core._types import Floats, Ints
 
-MAX_STATES = 2000  # matrices are held dense, and set-up can grow as the cube
+Jumps = Any  # the rates of switching, as SciPy's sparse rows, without the diagonal
+
+MAX_STATES = 2000  # the stationary law is found densely, and set-up can grow as the cube
 _BLOCK = 64  # states removed together, so that most of the work is one matrix product
 
 
@@ -23,7 +32,7 @@ _BLOCK = 64  # states removed together, so that most of the work is one matrix p
 class ModulatedArrivals:
     """Rates are in units of the drain rate, so that nothing depends on the unit of time."""
 
-    generator: Floats
+    jumps: Jumps
     intensities: Floats
     start: Floats
     stationary: Floats
@@ -36,13 +45,18 @@ class ModulatedArrivals:
         intensities: ArrayLike,
         drain_rate: float,
         start: int | ArrayLike | None,
+        check_time: Callable[[], object] = bool,
     ) -> Self:
         drain_rate = check.positive("drain_rate", drain_rate)
-        matrix = _checked_generator(generator) / drain_rate
-        rates = _one_for_each_state("intensities", intensities, len(matrix)) / drain_rate
-        stationary = stationary_law(matrix)
-        first = stationary if start is None else _checked_start(start, len(matrix))
-        return cls(matrix, rates, first, stationary, drain_rate)
+        jumps = _checked_jumps(generator) / drain_rate
+        rates = _one_for_each_state("intensities", intensities, jumps.shape[0]) / drain_rate
+        first = None if start is None else _checked_start(start, rates.size)
+        stationary = stationary_law(jumps, check_time)
+        return cls(jumps, rates, stationary if first is None else first, stationary, drain_rate)
+
+    @cached_property
+    def leaving(self) -> Floats:
+        return np.asarray(self.jumps.sum(axis=1))
 
     @property
     def load(self) -> float:
@@ -62,25 +76,118 @@ class ModulatedArrivals:
         return None
 
 
-def stationary_law(generator: Floats) -> Floats:
+@dataclass(frozen=True)
+class Process:
+    """One or more modulated processes side by side, their states numbered consecutively."""
+
+    start: Floats
+    mean_stay: Floats
+    mean_wait: Floats  # between arrivals
+    # State i jumps to destinations[k] for the first k with breakpoints[k] > i + a uniform draw.
+    breakpoints: Floats
+    destinations: Ints
+    last_jump: Ints
+    check_time: Callable[[], None]  # even one path may be long
+
+    @classmethod
+    def of(
+        cls,
+        chains: Sequence[Jumps],
+        intensities: Floats,
+        start: Floats,
+        check_time: Callable[[], None],
+    ) -> Self:
+        breakpoints: list[Floats] = []
+        destinations = []
+        for jumps in chains:
+            check_time()
+            destinations.append(len(breakpoints) + jumps.indices.astype(np.intp))
+            for rates in np.split(jumps.data, jumps.indptr[1:-1]):
+                breakpoints.append(len(breakpoints) + np.minimum(np.cumsum(rates / rates.sum()), 1))
+        with np.errstate(divide="ignore", over="ignore"):
+            return cls(
+                start / start.sum(),
+                1 / np.concatenate([jumps.sum(axis=1) for jumps in chains]),
+                1 / np.abs(intensities),
+                np.concatenate(breakpoints),
+                np.concatenate(destinations),
+                np.cumsum([len(row) for row in breakpoints]) - 1,
+                check_time,
+            )
+
+    def first_states(self, rng: np.random.Generator, size: int) -> Ints:
+        return rng.choice(len(self.start), size, p=self.start)
+
+    def leap(self, rng: np.random.Generator, state: Ints, gap: Floats) -> Floats:
+        """Move each path, in place, to its next switch or its first chance to close the gap.
+
+        Returns how far each rose.
+        """
+        self.check_time()
+        arrived = np.ceil(gap)
+        wait = rng.standard_gamma(arrived) * self.mean_wait[state]
+        stay = rng.standard_exponential(gap.size) * self.mean_stay[state]
+        switching = np.flatnonzero(stay < wait)
+        # Given the time of the last arrival, those before it are uniform.
+        earlier = arrived[switching].astype(np.int64) - 1
+        arrived[switching] = rng.binomial(earlier, stay[switching] / wait[switching])
+        rise = arrived - np.minimum(stay, wait)
+        gap -= rise
+
+        origin = state[switching]
+        found = np.searchsorted(self.breakpoints, origin + rng.random(origin.size), side="right")
+        state[switching] = self.destinations[np.minimum(found, self.last_jump[origin])]
+        return rise
+
+    def follow(
+        self, rng: np.random.Generator, size: int, level: float, widest_gap: float = math.inf
+    ) -> tuple[Floats, Ints, int]:
+        """Run ``size`` paths until each crosses or sinks ``widest_gap`` below the level.
+
+        Returns their last gaps below it and their last states, in no order, and the steps taken.
+        """
+        state, gap = self.first_states(rng, size), np.full(size, level)
+        last_gaps, last_states, steps = [], [], 0
+        while gap.size:
+            steps += gap.size
+            self.leap(rng, state, gap)
+            going = (gap > 0) & (gap < widest_gap)
+            if not going.all():
+                last_gaps.append(gap[~going])
+                last_states.append(state[~going])
+                gap, state = gap[going], state[going]
+        return np.concatenate(last_gaps), np.concatenate(last_states), steps
+
+
+def generator_of(jumps: Jumps) -> Floats:
+    matrix: Floats = jumps.toarray()
+    np.fill_diagonal(matrix, -jumps.sum(axis=1))
+    return matrix
+
+
+def stationary_law(jumps: Jumps, check_time: Callable[[], object]) -> Floats:
     """Return the stationary law by removing the states one by one.
 
     The algorithm, Grassmann, Taksar and Heyman's (1985), subtracts nothing, so the rarest state
     is as accurate as the commonest.
     """
-    rates = generator.copy()
-    for top in range(len(rates), 1, -_BLOCK):
-        low = max(top - _BLOCK, 1)
-        for last in range(top - 1, low - 1, -1):
-            removed = slice(last + 1, top)
-            rates[last, :last] += rates[last, removed] @ rates[removed, :last]
-            rates[:last, last] += rates[:last, removed] @ rates[removed, last]
+    matrix = jumps.toarray(order="C")
+    for end in range(len(matrix), 1, -_BLOCK):
+        check_time()
+        start = max(end - _BLOCK, 1)
+        # Lower states than the first that is linked to the block, as in a band, are not affected.
+        linked = matrix[:start, start:end].any(axis=1) | matrix[start:end, :start].any(axis=0)
+        first = linked.argmax()
+        rates, low = matrix[first:end, first:end], start - first
+        for last in range(len(rates) - 1, low - 1, -1):
+            rates[last, :last] += rates[last, last + 1 :] @ rates[last + 1 :, :last]
+            rates[:last, last] += rates[:last, last + 1 :] @ rates[last + 1 :, last]
             rates[:last, last] /= rates[last, :last].sum()
-        entering = np.flatnonzero(rates[:low, low:top].any(axis=1))
-        rates[entering, :low] += rates[entering, low:top] @ rates[low:top, :low]
-    law = np.ones(len(rates))
-    for state in range(1, len(rates)):
-        law[state] = law[:state] @ rates[:state, state]
+        entering = np.flatnonzero(rates[:low, low:].any(axis=1))
+        rates[entering, :low] += rates[entering, low:] @ rates[low:, :low]
+    law = np.ones(len(matrix))
+    for state in range(1, len(matrix)):
+        law[state] = law[:state] @ matrix[:state, state]
         law[: state + 1] /= law[: state + 1].sum()
     return law
 
@@ -95,7 +202,7 @@ def _finite_array(name: str, values: ArrayLike) -> Floats:
     return array
 
 
-def _checked_generator(generator: ArrayLike) -> Floats:
+def _checked_jumps(generator: ArrayLike) -> Jumps:
     shape: tuple[int, ...] = getattr(generator, "shape", ())
     if hasattr(generator, "toarray") and max(shape) <= MAX_STATES:
         generator = generator.toarray()
@@ -107,30 +214,33 @@ def _checked_generator(generator: ArrayLike) -> Floats:
     if shape[0] > MAX_STATES:
         raise ValueError(f"generator has {shape[0]:,} states, beyond the limit of {MAX_STATES:,}.")
 
-    jumps = matrix - np.diag(np.diag(matrix))
-    for row, column in np.argwhere(jumps < 0)[:1]:
+    sums, diagonal = matrix.sum(axis=1), np.diag(matrix).copy()
+    np.fill_diagonal(matrix, 0.0)
+    if matrix.min() < 0:
+        row, column = np.argwhere(matrix < 0)[0]
         raise ValueError(
             f"generator[{row}, {column}] is {matrix[row, column]:g}, but a rate of switching "
             "cannot be negative; only the diagonal is."
         )
-    sums, tolerance = matrix.sum(axis=1), 1e-9 * np.abs(matrix)
-    for row in np.flatnonzero(np.abs(sums) > tolerance.sum(axis=1))[:1]:
+    tolerance = 2e-9 * np.abs(diagonal)
+    for row in np.flatnonzero(np.abs(sums) > tolerance)[:1]:
         remedy = "set each diagonal entry to minus the sum of the rest of its row"
         if np.allclose(sums, 1):
             remedy = "pass rates of switching, not a matrix of transition probabilities"
-        elif (np.abs(matrix.sum(axis=0)) <= tolerance.sum(axis=0)).all():
+        elif (np.abs(matrix.sum(axis=0) + diagonal) <= tolerance).all():
             remedy = "its columns do, so transpose it"
         raise ValueError(
             f"The rows of generator must sum to zero, but row {row} sums to {sums[row]:g}; "
             f"{remedy}."
         )
-    classes, labels = csgraph.connected_components(sparse.csr_array(jumps > 0), connection="strong")
+    jumps = sparse.csr_array(matrix)
+    classes, labels = csgraph.connected_components(jumps, connection="strong")
     if classes > 1:
         raise ValueError(
             f"generator is reducible: states 0 and {np.argmax(labels != labels[0])} do not each "
             "lead to the other; add the missing rates, or pass one closed class of states."
         )
-    return jumps - np.diag(jumps.sum(axis=1))
+    return jumps
 
 
 def _one_for_each_state(name: str, values: ArrayLike, states: int) -> Floats:

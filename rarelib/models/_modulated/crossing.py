@@ -4,31 +4,57 @@ Under the conjugate process every path crosses, and its likelihood ratio is
 
     exp(−γS) h(first state) / h(last state),
 
-where S is the position at the crossing, γ the decay rate and h the eigenvector of `tilts`. If h
-varies widely, paths that cross in a calm state are rare and heavy. Then `mixture` takes over.
-The estimator is Siegmund's (1976), as Asmussen (1989) carried it to a Markov environment.
+where S is the position at the crossing, γ the decay rate and h the eigenvector of `tilts`. The
+estimator is Siegmund's (1976), as Asmussen (1989) carried it to a Markov environment.
+
+If h varies widely, paths that cross in a calm state are rare and heavy. They come in two kinds,
+and a mixture, which is this book's own, provides for each:
+
+* there was no burst at all: the tilts of the chain's calmer parts produce these;
+* the burst died down before the level: so most paths may *revert*. Such a path draws a threshold,
+  and once its progress has passed it, the chain switches at its original rates and each state has
+  the tilt that it would have as a plain Poisson process.
+
+Progress is judged by M = h(state) exp(−γ · gap), and by whether the rest of the burst could close
+the gap. A tilt's density is M(now) / E M(start) up to the moment of reverting. The weight is one
+over the average density over all tilts and thresholds, whichever of them the path drew, which is
+the mixture weight of Owen and Zhou (2000).
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
+from rarelib.core._plan import Plan
 from rarelib.core._run import PROBABILITY, BudgetSpent, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
+from rarelib.core._types import Floats, Ints, Seed, Workers
 from rarelib.models._first_passage import abandoning
-from rarelib.models._modulated.arrivals import ModulatedArrivals
-from rarelib.models._modulated.mixture import Mixture
-from rarelib.models._modulated.paths import Process, follow, path_steps, plan
-from rarelib.models._modulated.tilts import Tilt, calmer_tilts, conjugate_tilt
+from rarelib.models._modulated.arrivals import ModulatedArrivals, Process, generator_of
+from rarelib.models._modulated.tilts import (
+    Tilt,
+    calmer_tilts,
+    conjugate_tilt,
+    path_steps,
+    rest_of_burst,
+)
 
 MAX_LEVEL = 1e12  # beyond it a double no longer holds the overshoot
+# Any shares give an unbiased estimate. These give each kind of crossing about a third of the
+# paths, and leave no component so few that its weights could be large.
+_SHARE_REVERTING_BY_M, _SHARE_REVERTING_BY_BURST, _SHARE_REVERTED_THROUGHOUT = 0.3, 0.35, 0.1
+_LEAST_SHARE, _LEAST_SHARE_OF_WHOLE = 0.02, 0.1  # only the whole chain's tilt makes every path
+_FARTHEST, _NEAREST = 3.0, 0.5  # gaps at which paths revert by burst, in its mean remaining rise
+# A reverted path is given up this many decay lengths below its start, or after too many steps.
+# That is no bias: it takes the reverted densities out of the weight of any such path.
+_DECAY_LENGTHS = 5
 
 
 def mmpp_crossing(
@@ -89,53 +115,37 @@ def mmpp_crossing(
     """
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
     check.choice("method", method, ["auto", "siegmund", "mixture", "crude"])
-    arrivals = ModulatedArrivals.checked(generator, intensities, drain_rate, start)
     level = check.number("level", level, allow_infinite=True)
-    if answer := arrivals.evident_answer(level):
-        return run.known(*answer)
-    if level > MAX_LEVEL:
-        raise ValueError(f"level is {level:g}, beyond the limit of {MAX_LEVEL:g}.")
-
     try:
+        arrivals = ModulatedArrivals.checked(
+            generator, intensities, drain_rate, start, run.check_time
+        )
+        if answer := arrivals.evident_answer(level):
+            return run.known(*answer)
+        if level > MAX_LEVEL:
+            raise ValueError(f"level is {level:g}, beyond the limit of {MAX_LEVEL:g}.")
         whole = conjugate_tilt(arrivals, run.check_time)
-        details = _describe(whole)
-        if method == "crude":
-            return _crude(run, whole, level, details)
-        if method == "siegmund" or (method == "auto" and _weights_are_even(whole)):
-            return _siegmund(run, whole, level, details)
-        return _mixture(run, whole, level, details)
+        if method == "auto":
+            method = "siegmund" if _weights_are_even(whole) else "mixture"
+        estimate = {"siegmund": _siegmund, "mixture": _mixture, "crude": _crude}[method](
+            run, whole, level
+        )
     except BudgetSpent as spent:
         return run.unfinished(spent, method)
+    return run.finish(estimate._noting(**_describe(whole)), method=method, bounds=PROBABILITY)
 
 
-def _mixture(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
-    calmer, complete = calmer_tilts(whole, level, run)
-    tilts = [whole, *calmer]
-    hurried = (
-        "max_seconds cut short the search for the chain's calmer parts. Crossings without a burst "
-        "may have been missed, so the estimate may be too small."
-    )
-    steps = max(_tilted_steps(run, tilt, level) for tilt in tilts)
-    mixture = Mixture.of(tilts, level, most_steps=100 + 4 * steps)
-    details["mixture"] = tuple(
-        {"states": np.sort(tilt.states), "decay_rate": tilt.decay_rate, "share": float(share)}
-        for tilt, share in zip(tilts, mixture.shares, strict=True)
-    )
-    return run.estimate(
-        partial(_mixture_chunk, mixture, run.check_time),
-        method="mixture",
-        warnings=[] if complete else [hurried],
-        details=details,
-        bounds=PROBABILITY,
-        plan=plan(steps * (1 + len(tilts) / 2)),
-    )
-
-
-def _mixture_chunk(
-    mixture: Mixture, check_time: Callable[[], None], rng: np.random.Generator, size: int
-) -> Tally:
-    log_weights, steps = mixture.log_weights(check_time, rng, size)
-    return Tally.of_logs(log_weights, steps=steps).assuming(skewed=True)
+def _describe(whole: Tilt) -> dict[str, Any]:
+    """Return the change of measure in the caller's unit of time."""
+    drain_rate = whole.arrivals.drain_rate
+    return {
+        "mean_intensity": whole.arrivals.load * drain_rate,
+        "decay_rate": whole.decay_rate,
+        "eigenvalue": whole.decay_rate * drain_rate,
+        "eigenvector": np.exp(whole.log_eigenvector),
+        "conjugate_generator": generator_of(whole.jumps * drain_rate),
+        "conjugate_intensities": whole.intensities * drain_rate,
+    }
 
 
 def _weights_are_even(whole: Tilt) -> bool:
@@ -147,84 +157,188 @@ def _weights_are_even(whole: Tilt) -> bool:
     return bool(np.ptp(log_h) <= math.log1p(min(3, 10 * whole.decay_rate)))
 
 
-def _siegmund(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
-    process = Process.of([whole.generator], whole.intensities, whole.start)
+def _plan(steps: float) -> Plan:
+    # A leap draws four variables. With fewer than a thousand paths, a NumPy call is all overhead.
+    sizes = Plan(cost=5 * steps, least=2**10)
+    return replace(sizes, default_n=max(sizes.n, sizes.least))
+
+
+def _siegmund(run: Run, whole: Tilt, level: float) -> Estimate:
+    plan = _plan(path_steps(whole, level, whole.decay_rate, run.check_time))
+    process = Process.of([whole.jumps], whole.intensities, whole.start, run.check_time)
+    log_h_ratio = whole.log_eigenvector - whole.log_mean_start
+    simulate = partial(_siegmund_chunk, process, log_h_ratio, whole.decay_rate, level)
     uneven = (
         "The weight depends strongly on the state at the crossing, and the conjugate process may "
         'never have crossed in a calm one, so the estimate may be too small; use method="mixture".'
     )
-    return run.estimate(
-        partial(
-            _siegmund_chunk,
-            process,
-            run.check_time,
-            whole.log_eigenvector - whole.log_mean_start,
-            whole.decay_rate,
-            level,
-        ),
-        method="siegmund",
-        details=details,
-        warnings=[] if _weights_are_even(whole) else [uneven],
-        bounds=PROBABILITY,
-        plan=plan(_tilted_steps(run, whole, level)),
-    )
+    warnings = [] if _weights_are_even(whole) else [uneven]
+    return run.estimate(simulate, plan, method="", warnings=warnings)
 
 
 def _siegmund_chunk(
     process: Process,
-    check_time: Callable[[], None],
     log_h_ratio: Floats,
     decay_rate: float,
     level: float,
     rng: np.random.Generator,
     size: int,
 ) -> Tally:
-    ends = follow(process, check_time, rng, size, level)
-    log_weights = -decay_rate * (level - ends.gap) - log_h_ratio[ends.state]
-    return Tally.of_logs(log_weights, steps=ends.steps).assuming(skewed=True)
+    gap, state, steps = process.follow(rng, size, level)
+    log_weights = -decay_rate * (level - gap) - log_h_ratio[state]
+    return Tally.of_logs(log_weights, steps=steps).assuming(skewed=True)
 
 
-def _crude(run: Run, whole: Tilt, level: float, details: dict[str, Any]) -> Estimate:
-    arrivals, decay_rate = whole.arrivals, whole.decay_rate
+def _crude(run: Run, whole: Tilt, level: float) -> Estimate:
+    arrivals = whole.arrivals
     # From any state, a rise of x has a chance of at most exp(−γx) max h / min h.
-    abandoned = abandoning(decay_rate, level, log_slack=-float(whole.log_eigenvector.min()))
-    depth = -abandoned["floor"]
-    process = Process.of([arrivals.generator], arrivals.intensities, arrivals.start)
-    steps = path_steps(arrivals.generator, arrivals.intensities, arrivals.start, depth, decay_rate)
-    return run.estimate(
-        partial(_crude_chunk, process, run.check_time, level, level + depth),
-        method="crude",
-        details=details | abandoned,
-        bounds=PROBABILITY,
-        plan=plan(steps),
-    )
+    details = abandoning(whole.decay_rate, level, log_slack=-float(whole.log_eigenvector.min()))
+    plan = _plan(path_steps(arrivals, -details["floor"], whole.decay_rate, run.check_time))
+    process = Process.of([arrivals.jumps], arrivals.intensities, arrivals.start, run.check_time)
+    simulate = partial(_crude_chunk, process, level, level - details["floor"])
+    return run.estimate(simulate, plan, method="", details=details)
 
 
 def _crude_chunk(
-    process: Process,
-    check_time: Callable[[], None],
-    level: float,
-    widest_gap: float,
-    rng: np.random.Generator,
-    size: int,
+    process: Process, level: float, widest_gap: float, rng: np.random.Generator, size: int
 ) -> Tally:
-    ends = follow(process, check_time, rng, size, level, widest_gap)
-    return Tally.of_hits(ends.gap <= 0, steps=ends.steps)
+    gap, _, steps = process.follow(rng, size, level, widest_gap)
+    return Tally.of_hits(gap <= 0, steps=steps)
 
 
-def _describe(whole: Tilt) -> dict[str, Any]:
-    """Return the change of measure in the caller's unit of time."""
-    drain_rate = whole.arrivals.drain_rate
-    return {
-        "mean_intensity": whole.arrivals.load * drain_rate,
-        "decay_rate": whole.decay_rate,
-        "eigenvalue": whole.decay_rate * drain_rate,
-        "eigenvector": np.exp(whole.log_eigenvector),
-        "conjugate_generator": whole.generator * drain_rate,
-        "conjugate_intensities": whole.intensities * drain_rate,
-    }
+def _mixture(run: Run, whole: Tilt, level: float) -> Estimate:
+    calmer, complete = calmer_tilts(whole, level, run)
+    tilts = [whole, *calmer]
+    hurried = (
+        "max_seconds cut short the search for the chain's calmer parts. Crossings without a burst "
+        "may have been missed, so the estimate may be too small."
+    )
+    steps = max(path_steps(tilt, level, tilt.decay_rate, run.check_time) for tilt in tilts)
+    mixture = _Mixture.of(run, tilts, level, most_steps=100 + 4 * steps)
+    parts = tuple(
+        {"states": np.sort(tilt.states), "decay_rate": tilt.decay_rate, "share": float(share)}
+        for tilt, share in zip(tilts, mixture.shares, strict=True)
+    )
+    plan, warnings = _plan(steps * (1 + len(tilts) / 2)), [] if complete else [hurried]
+    return run.estimate(
+        mixture.simulate, plan, method="", warnings=warnings, details={"mixture": parts}
+    )
 
 
-def _tilted_steps(run: Run, tilt: Tilt, level: float) -> float:
-    run.check_time()
-    return path_steps(tilt.generator, tilt.intensities, tilt.start, level, tilt.decay_rate)
+@dataclass(frozen=True)
+class _Mixture:
+    """``process`` holds the reverted process, then each tilt; the arrays have a column a tilt."""
+
+    process: Process
+    level: float
+    most_steps: float  # of a reverted path
+    shares: Floats
+    decay_rates: Floats
+    log_eigenvectors: Floats  # (original states, tilts), −inf outside a tilt's part
+    log_mean_starts: Floats  # of M
+    depths: Floats  # the scale of −log threshold
+    poisson_tilts: Floats  # one for each original state
+    burst_rises: Floats  # the mean rise in the rest of a burst, likewise
+    original_state: Ints
+    tilt_of_state: Ints  # −1 in the reverted process
+
+    @classmethod
+    def of(cls, run: Run, tilts: list[Tilt], level: float, most_steps: float) -> Self:
+        """Mix the whole chain's tilt, which comes first, with those of its parts."""
+        arrivals = tilts[0].arrivals
+        states = np.arange(len(arrivals.intensities))
+        shares = np.maximum(special.softmax([tilt.log_size(level) for tilt in tilts]), _LEAST_SHARE)
+        shares[0] = max(shares[0], _LEAST_SHARE_OF_WHOLE)
+        shares *= (1 - _SHARE_REVERTED_THROUGHOUT) / shares.sum()
+        log_eigenvectors = np.full((states.size, len(tilts)), -np.inf)
+        for column, tilt in enumerate(tilts):
+            log_eigenvectors[tilt.states, column] = tilt.log_eigenvector
+        poisson_tilts = _poisson_decay_rates(arrivals.intensities)
+        starts = [share * tilt.start for share, tilt in zip(shares, tilts, strict=True)]
+        process = Process.of(
+            [arrivals.jumps, *(tilt.jumps for tilt in tilts)],
+            np.concatenate(
+                [np.exp(poisson_tilts) * arrivals.intensities, *(t.intensities for t in tilts)]
+            ),
+            np.concatenate([_SHARE_REVERTED_THROUGHOUT * arrivals.start, *starts]),
+            run.check_time,
+        )
+        sizes = [states.size, *(tilt.states.size for tilt in tilts)]
+        return cls(
+            process,
+            level,
+            most_steps,
+            shares,
+            np.array([tilt.decay_rate for tilt in tilts]),
+            log_eigenvectors,
+            np.array([tilt.log_mean_start - tilt.decay_rate * level for tilt in tilts]),
+            np.array([_depth(tilt) for tilt in tilts]),
+            poisson_tilts,
+            rest_of_burst(arrivals),
+            np.concatenate([states, *(tilt.states for tilt in tilts)]),
+            np.repeat(np.arange(-1, len(tilts)), sizes),
+        )
+
+    def simulate(self, rng: np.random.Generator, size: int) -> Tally:
+        state, gap = self.process.first_states(rng, size), np.full(size, self.level)
+        tilt = self.tilt_of_state[state]
+        rank = rng.random(size)  # of its threshold; above the reverted shares, it has none
+        passed = np.zeros((size, len(self.shares)))  # the share of thresholds passed so far
+        # The log density of a tilt's start, to which log M is added; −inf once its part is left.
+        log_scale = np.tile(np.log(self.shares) - self.log_mean_starts, (size, 1))
+        log_reverted = np.full(size, np.log(_SHARE_REVERTED_THROUGHOUT))  # of all that revert
+        widest_gap = self.level + _DECAY_LENGTHS / self.decay_rates[0]
+        log_weights, steps, age = [], 0, 0
+        while gap.size:
+            original = self.original_state[state]
+            log_m = self.log_eigenvectors[original] - gap[:, None] * self.decay_rates
+            log_scale[log_m == -np.inf] = -np.inf
+            log_m[log_scale == -np.inf] = -np.inf
+            newly = np.maximum(self._progress(log_m, original, gap) - passed, 0)
+            passed += newly
+            with np.errstate(divide="ignore"):
+                beginning = np.logaddexp.reduce(log_scale + log_m + np.log(newly), axis=1)
+            crossed, sunk = gap <= 0, (gap > widest_gap) | (age > self.most_steps)
+            log_reverted = np.where(sunk, -np.inf, np.logaddexp(log_reverted, beginning))
+            reverted = (tilt < 0) | (passed[np.arange(gap.size), tilt] > rank)
+            state = np.where(reverted, original, state)
+
+            if (done := crossed | (sunk & reverted)).any():
+                tilted = (log_scale + log_m)[crossed] + np.log1p(-passed[crossed])
+                tilted = np.logaddexp.reduce(tilted, axis=1)
+                log_weights.append(-np.logaddexp(tilted, log_reverted[crossed]))
+                log_weights.append(np.full(np.count_nonzero(done & ~crossed), -np.inf))
+                state, original, gap, tilt, rank, passed, log_scale, log_reverted = (
+                    array[~done]
+                    for array in (state, original, gap, tilt, rank, passed, log_scale, log_reverted)
+                )
+            steps, age = steps + gap.size, age + 1
+            log_reverted += self.poisson_tilts[original] * self.process.leap(rng, state, gap)
+        return Tally.of_logs(np.concatenate(log_weights), steps=steps).assuming(skewed=True)
+
+    def _progress(self, log_m: Floats, original: Ints, gap: Floats) -> Floats:
+        """Return the share of paths that would revert from here, for each tilt."""
+        # Most thresholds on M are near 1, where it ends.
+        deepest = np.log1p(1 + self.decay_rates * self.level / self.depths)
+        depth = np.log1p(np.maximum(-log_m, 0) / self.depths)
+        by_m = np.maximum(1 - depth / deepest, 0)
+        rises_to_go = gap / np.maximum(self.burst_rises[original], 1e-9)
+        by_burst = np.clip((_FARTHEST - rises_to_go) / (_FARTHEST - _NEAREST), 0, 1)
+        return _SHARE_REVERTING_BY_M * by_m + _SHARE_REVERTING_BY_BURST * by_burst[:, None]
+
+
+def _depth(tilt: Tilt) -> float:
+    """Return −log M one decay length below the level, in the calmest state to outrun the drain."""
+    intensities = tilt.arrivals.intensities[tilt.states]
+    return 1 - float(tilt.log_eigenvector[intensities >= min(1, intensities.max())].min())
+
+
+def _poisson_decay_rates(intensities: Floats) -> Floats:
+    """Return the positive root of λ(e^θ − 1) = θ for each intensity, or 0 where none helps."""
+    rates = np.zeros(intensities.size)
+    has_root = (intensities > 1e-100) & (intensities < 0.999)
+    loads = intensities[has_root]
+    roots = -special.lambertw(-loads * np.exp(-loads), k=-1).real - loads
+    # The density of a reverted path takes the root as exact, so polish it by a Newton step.
+    rates[has_root] = roots - (loads * np.expm1(roots) - roots) / (loads * np.exp(roots) - 1)
+    return rates

@@ -13,10 +13,9 @@ The change of measure is that of Asmussen (1989) and of Lehtonen and Nyrhinen (1
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse, special
@@ -25,10 +24,9 @@ from scipy.sparse.linalg import splu
 
 from rarelib.core._run import Run
 from rarelib.core._types import Floats, Ints
-from rarelib.models._modulated.arrivals import ModulatedArrivals
+from rarelib.models._modulated.arrivals import Jumps, ModulatedArrivals, stationary_law
 
-Matrix = Any  # dense, or SciPy's sparse coordinates
-
+_MOST_STEPS_A_PATH = 200_000  # about ten seconds for the smallest chunk
 _MOST_PARTS = 7  # every step of every path pays for each
 _MOST_CUTS = 24  # bounds the set-up where h spans hundreds of orders of magnitude
 _CUT_SPACING = math.log(3)  # of log h; within this factor the weights are even enough
@@ -49,10 +47,10 @@ class Tilt:
         return math.exp(self.decay_rate) * self.arrivals.intensities[self.states]
 
     @cached_property
-    def generator(self) -> Floats:
-        jumps = _rescaled(_restricted(self.arrivals, self.states), self.log_eigenvector)
-        np.fill_diagonal(jumps, 0.0)
-        return jumps - np.diag(jumps.sum(axis=1))
+    def jumps(self) -> Jumps:
+        jumps = _within(self.arrivals, self.states).tocoo()
+        jumps.data = _rescaled(jumps, self.log_eigenvector)
+        return jumps.tocsr()
 
     @cached_property
     def log_start_weights(self) -> Floats:
@@ -76,7 +74,7 @@ class Tilt:
 
 def conjugate_tilt(arrivals: ModulatedArrivals, check_time: Callable[[], None]) -> Tilt:
     states = np.arange(len(arrivals.intensities))
-    tilt = _solve(arrivals, states, np.zeros(states.size), math.inf, check_time)
+    tilt = _tilt_of(arrivals, states, np.zeros(states.size), math.inf, check_time)
     if tilt is None:
         raise ValueError(
             "The decay rate is lost in round-off: the mean intensity is too close to drain_rate, "
@@ -104,7 +102,7 @@ def calmer_tilts(whole: Tilt, level: float, run: Run) -> tuple[list[Tilt], bool]
         seen.add(states.tobytes())
         # A part that decays faster than this adds nothing to what the others have found.
         fastest = -(log_largest + _LOG_NEGLIGIBLE) / level
-        if tilt := _solve(arrivals, states, log_h[states], fastest, run.check_time):
+        if tilt := _tilt_of(arrivals, states, log_h[states], fastest, run.check_time):
             tilts.append(_with_approaches(tilt, calm))
             log_largest = max(log_largest, tilts[-1].log_size(level))
     tilts.sort(key=lambda tilt: -tilt.log_size(level))
@@ -115,19 +113,51 @@ def calmer_tilts(whole: Tilt, level: float, run: Run) -> tuple[list[Tilt], bool]
 def rest_of_burst(arrivals: ModulatedArrivals) -> Floats:
     """Return the mean rise, from each state, until the arrivals stop outrunning the drain."""
     rises, busy = np.zeros(len(arrivals.intensities)), np.flatnonzero(arrivals.intensities > 1)
-    intensities = arrivals.intensities[busy]
-    generator = _sparse_if_cheaper(_restricted(arrivals, busy))
-    rises[busy] = _inverse_step(generator, intensities, 0.0, intensities - 1)
+    rises[busy] = _solve_within(arrivals, busy, 0.0, arrivals.intensities[busy] - 1)
     return np.where(np.isfinite(rises) & (rises > 0), rises, 0.0)
 
 
-def _classes(arrivals: ModulatedArrivals, states: Ints) -> list[Ints]:
-    links = sparse.csr_array(_restricted(arrivals, states) > 0)
-    count, labels = csgraph.connected_components(links, connection="strong")
-    return [states[labels == label] for label in range(count)]
+def path_steps(
+    process: ModulatedArrivals | Tilt,
+    distance: float,
+    decay_rate: float,
+    check_time: Callable[[], None],
+) -> float:
+    """Return the typical steps of a path that has ``distance`` to travel, if within the limit."""
+    jumps, intensities = process.jumps.tocoo(), process.intensities
+    law, leaving = stationary_law(jumps, check_time), jumps.sum(axis=1)
+    intensity = float(law @ intensities)
+    speed = max(abs(intensity - 1), 1e-300)
+    switches_a_unit = float(law @ leaving) / speed
+
+    # The switches made before the chain settles, and the ground lost meanwhile, solve Poisson's
+    # equation. Without them a chain that dithers before a long burst would look cheap. An exit
+    # from the likeliest state makes the solution unique.
+    excess = leaving - switches_a_unit * (intensities - 1) * math.copysign(1, intensity - 1)
+    leaving[law.argmax()] += 1 + leaving.max()
+    check_time()
+    settling = max(0.0, float((process.start - law) @ _linear(jumps, jumps.data, leaving, excess)))
+
+    def steps(distance: float) -> float:
+        return 1 + switches_a_unit * distance + intensity * math.log(2 + distance) / speed
+
+    # A path that first goes the wrong way does so by about 1/γ, and a chunk waits for it.
+    longest = steps(distance + 1 + 4 / decay_rate) + 4 * settling
+    if not longest <= _MOST_STEPS_A_PATH:
+        raise ValueError(
+            f"A path could take about {longest:.2g} steps, beyond the limit of "
+            f"{_MOST_STEPS_A_PATH:,}: the level is too high for a chain that switches so often, or "
+            "the mean intensity is too close to drain_rate. Try rl.exact.mmpp_crossing."
+        )
+    return steps(distance + 1) + settling
 
 
-def _solve(
+def _classes(arrivals: ModulatedArrivals, states: Ints) -> Iterator[Ints]:
+    count, labels = csgraph.connected_components(_within(arrivals, states), connection="strong")
+    return (states[labels == label] for label in range(count))
+
+
+def _tilt_of(
     arrivals: ModulatedArrivals,
     states: Ints,
     log_h: Floats,
@@ -139,17 +169,19 @@ def _solve(
     θ is below the root exactly when −A(θ)y = h has a positive solution, so bisection needs no
     eigenvalue. Each such y is also a step of inverse iteration, so it becomes the next h.
     """
-    generator, intensities = _restricted(arrivals, states), arrivals.intensities[states]
+    jumps, intensities = _within(arrivals, states).tocoo(), arrivals.intensities[states]
+    leaving = arrivals.leaving[states]
 
-    entries = _sparse_if_cheaper(generator)
+    def diagonal(theta: float) -> Floats:
+        return leaving - (math.expm1(theta) * intensities - theta)
 
     def gain(theta: float) -> Floats:
         check_time()
-        return _inverse_step(_rescaled(entries, log_h), intensities, theta)
+        return _linear(jumps, _rescaled(jumps, log_h), diagonal(theta), np.ones(states.size))
 
     # The dominant eigenvalue is at least each diagonal entry, and this θ makes one positive.
     busy = intensities > 0
-    bounds = 2 * np.log1p((1 - np.diag(generator)[busy]) / intensities[busy]) + 2
+    bounds = 2 * np.log1p((1 + leaving[busy]) / intensities[busy]) + 2
     low, high = 0.0, float(bounds.min())
     if most < high and (gain(most) > 0).all():
         return None
@@ -170,9 +202,8 @@ def _solve(
         if np.isfinite(factors).all() and factors.all():
             log_h = log_h + np.log(factors / factors.max())
 
-    terms = _rescaled(entries, log_h)
-    residual = terms.sum(axis=1) + math.expm1(low) * intensities - low
-    if low == 0 or (np.abs(residual) > 1e-9 * (abs(terms).sum(axis=1) + low)).any():
+    moving = np.bincount(jumps.row, _rescaled(jumps, log_h), states.size)
+    if low == 0 or (np.abs(moving - diagonal(low)) > 1e-9 * (moving + leaving + low)).any():
         return None
     return Tilt(arrivals, states, low, log_h - log_h.max())
 
@@ -180,18 +211,13 @@ def _solve(
 def _with_approaches(tilt: Tilt, calm: Ints) -> Tilt:
     """Extend a class's tilt to the calm states that lead to it, so that paths may start there."""
     arrivals, inside = tilt.arrivals, np.isin(calm, tilt.states)
-    backwards = sparse.csr_array(_restricted(arrivals, calm) > 0).T
+    backwards = _within(arrivals, calm).T
     leading = csgraph.breadth_first_order(backwards, inside.argmax(), return_predecessors=False)
     approaches = np.setdiff1d(calm[leading], tilt.states)
     if not approaches.size:
         return tilt
-    entering = arrivals.generator[np.ix_(approaches, tilt.states)] @ np.exp(tilt.log_eigenvector)
-    h = _inverse_step(
-        _sparse_if_cheaper(_restricted(arrivals, approaches)),
-        arrivals.intensities[approaches],
-        tilt.decay_rate,
-        entering,
-    )
+    entering = arrivals.jumps[approaches][:, tilt.states] @ np.exp(tilt.log_eigenvector)
+    h = _solve_within(arrivals, approaches, tilt.decay_rate, entering)
     if not ((h > 0) & np.isfinite(h)).all():  # crossing is easier there, and they have their tilt
         return tilt
     log_h = np.concatenate([tilt.log_eigenvector, np.log(h)])
@@ -199,36 +225,36 @@ def _with_approaches(tilt: Tilt, calm: Ints) -> Tilt:
     return Tilt(arrivals, states, tilt.decay_rate, log_h - log_h.max())
 
 
-def _inverse_step(
-    generator: Matrix, intensities: Floats, theta: float, right_side: Floats | None = None
-) -> Floats:
-    """Solve −A(θ)y = ``right_side``, by default all ones. A singular matrix gives zeros."""
-    diagonal = math.expm1(theta) * intensities - theta
-    right_side = np.ones(diagonal.size) if right_side is None else right_side
+def _solve_within(arrivals: ModulatedArrivals, states: Ints, theta: float, right: Floats) -> Floats:
+    """Solve −A(θ)y = ``right`` on these states."""
+    jumps = _within(arrivals, states).tocoo()
+    growth = math.expm1(theta) * arrivals.intensities[states] - theta
+    return _linear(jumps, jumps.data, arrivals.leaving[states] - growth, right)
+
+
+def _linear(pattern: Jumps, rates: Floats, diagonal: Floats, right: Floats) -> Floats:
+    """Solve (diagonal − rates) y = ``right``, with the rates where ``pattern`` has its entries.
+
+    A singular matrix gives zeros.
+    """
+    size = diagonal.size
     try:
-        if sparse.issparse(generator):
-            matrix = sparse.csc_array(-generator - sparse.diags_array(diagonal))
-            return splu(matrix, diag_pivot_thresh=0.0).solve(right_side)
-        return np.asarray(np.linalg.solve(-generator - np.diag(diagonal), right_side), dtype=float)
+        # Sparse factors win for a large chain with few transitions, such as a birth and death one.
+        if size > 100 and rates.size < 0.02 * size**2:
+            places = [np.append(axis, np.arange(size)) for axis in pattern.coords]
+            matrix = sparse.csc_array((np.append(-rates, diagonal), places))
+            return np.asarray(splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(right))
+        matrix = np.diag(diagonal)
+        matrix[pattern.coords] = -rates
+        return np.asarray(np.linalg.solve(matrix, right), dtype=float)
     except (linalg.LinAlgError, RuntimeError):
-        return np.zeros(diagonal.size)
+        return np.zeros(size)
 
 
-def _restricted(arrivals: ModulatedArrivals, states: Ints) -> Floats:
-    return arrivals.generator.take(states, axis=0).take(states, axis=1)
+def _within(arrivals: ModulatedArrivals, states: Ints) -> Jumps:
+    return arrivals.jumps[states][:, states]
 
 
-def _sparse_if_cheaper(matrix: Floats) -> Matrix:
-    """Sparse factors win for a large chain with few transitions, such as a birth and death one."""
-    few = len(matrix) > 100 and np.count_nonzero(matrix) < 0.02 * matrix.size
-    return sparse.coo_array(matrix) if few else matrix
-
-
-def _rescaled(matrix: Matrix, log_h: Floats) -> Matrix:
-    """Return the entries m_ij h_j / h_i, which stay moderate even where h itself would not."""
-    if sparse.issparse(matrix):
-        factors = np.exp(log_h[matrix.col] - log_h[matrix.row])
-        return sparse.coo_array((matrix.data * factors, matrix.coords), matrix.shape)
-    factors = np.zeros_like(matrix)
-    np.exp(log_h - log_h[:, None], out=factors, where=matrix != 0)
-    return np.multiply(matrix, factors, out=factors)
+def _rescaled(jumps: Jumps, log_h: Floats) -> Floats:
+    """Return the rates q_ij h_j / h_i, which stay moderate even where h itself would not."""
+    return np.asarray(jumps.data * np.exp(log_h[jumps.col] - log_h[jumps.row]))
