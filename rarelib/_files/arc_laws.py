@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from rarelib._files.numerals import is_number, parse_numbers
-from rarelib._files.rows import Cell, Row, listed, warn
+from rarelib._files.rows import Cell, Row, is_number, listed, parse_numbers, warn
 from rarelib._files.table import plain_name
 from rarelib.models._networks.network import NEGLIGIBLY_NEGATIVE
 

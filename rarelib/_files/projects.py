@@ -21,12 +21,11 @@ from typing import Any
 
 from rarelib._files import arc_laws
 from rarelib._files.arc_laws import Laws, Parameters, family_name, read_parameters
-from rarelib._files.decoding import File
-from rarelib._files.nodes import NodeNames
-from rarelib._files.numerals import is_number, readings
-from rarelib._files.rows import Cell, Row, listed, warn
+from rarelib._files.claims import is_total_label
+from rarelib._files.networks import NodeNames
+from rarelib._files.rows import Cell, Row, is_number, listed, readings, warn
 from rarelib._files.table import Table, naming_file, open_table, spaced_name
-from rarelib._files.totals import is_total_label
+from rarelib._files.text import File
 from rarelib.models._networks.network import MAX_ARCS, Project
 
 _SPELLINGS = {

@@ -13,10 +13,8 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rarelib._files.decoding import File, file_name, find_encodings, read_bytes
-from rarelib._files.delimited import text_rows
-from rarelib._files.numerals import is_number
-from rarelib._files.rows import LAYOUT_ROWS, Cell, Row, RowSource, warn
+from rarelib._files.rows import LAYOUT_ROWS, Cell, Row, RowSource, is_number, warn
+from rarelib._files.text import File, file_name, find_encodings, read_bytes, text_rows
 from rarelib._files.workbook import ZIP_SIGNATURE, workbook_rows
 
 # A missing or mistyped number, which must not be mistaken for a column's name.

@@ -8,8 +8,15 @@ import zlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from rarelib._files.numerals import is_number
-from rarelib._files.rows import LAYOUT_ROWS, MAX_FILE_BYTES, Cell, Row, RowSource, filled_cells
+from rarelib._files.rows import (
+    LAYOUT_ROWS,
+    MAX_FILE_BYTES,
+    Cell,
+    Row,
+    RowSource,
+    filled_cells,
+    is_number,
+)
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 _SHEET_ROWS = 1_048_576  # the format's own limit

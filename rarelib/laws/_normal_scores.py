@@ -28,6 +28,7 @@ _GRID_ENTRIES = 2**23  # for all laws together: 64 MB
 # Interpolation moves a score by about step² / 8. Beyond the coarser step, the errors of many
 # inputs add up to a bias.
 _STEPS = 1 / 512, 1 / 32
+_STEP_A_LAW = 2**-12  # times √laws: 1,000 take 20 MB, and their scores move by under 1e-5
 _TOLERANCE = 1e-6  # of the quantiles on the grid: the same as that of the finer step
 _FAR_STEP = 2.5  # a first step of an input beyond this score is missed by a small pilot
 _BLOCK = 2**15  # elements converted at a time, so that the temporaries stay in the cache
@@ -58,7 +59,8 @@ class NormalScores:
             groups.setdefault(law, []).append(column)
         groups = {law: columns for law, columns in groups.items() if not isinstance(law, Normal)}
         smooth = [law for law, at in groups.items() if self.laws[at[0]].family and not law.discrete]
-        self._cells = int(2 * reach / np.clip(2 * reach * len(smooth) / _GRID_ENTRIES, *_STEPS))
+        step = max(len(smooth) ** 0.5 * _STEP_A_LAW, 2 * reach * len(smooth) / _GRID_ENTRIES)
+        self._cells = int(2 * reach / np.clip(step, *_STEPS))
         z = np.linspace(-reach, reach, self._cells + 1)
         logits = special.log_ndtr(z) - special.log_ndtr(-z)
 

@@ -13,8 +13,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rarelib._files import decoding, delimited
 from rarelib._files.claims import read_claims
+from rarelib._files.rows import MAX_FILE_BYTES, MAX_LINES
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -267,11 +267,11 @@ def test_paths_and_open_files(tmp_path):
 
 def test_limits_are_refused(tmp_path, monkeypatch):
     with (path := tmp_path / "huge.csv").open("wb") as sparse:
-        sparse.truncate(decoding.MAX_FILE_BYTES + 1)
+        sparse.truncate(MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         read_claims(path)
     with pytest.raises(ValueError, match="limit of 5,000,000"):
-        read("1\n" * (delimited.MAX_LINES + 1))
+        read("1\n" * (MAX_LINES + 1))
     monkeypatch.setattr("rarelib._files.workbook.MAX_FILE_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to more"):
         read(workbook(losses=[[1.5]]))

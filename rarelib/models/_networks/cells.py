@@ -23,6 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core._resampling import systematic
 from rarelib.core._types import Floats
 from rarelib.laws import FULL_REACH
 from rarelib.models._networks.network import RandomArcs
@@ -35,6 +36,8 @@ _DELAY = 3 * _ROUNDING  # enough to show through it
 _JUMP = 4.0  # a smooth law rises about as much in a cell's upper half as in its lower
 SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
 _LOG_SHORT_ENOUGH = math.log(1e-15)  # beside which 1e-23 for each of 20,000 arcs is negligible
+_BUCKETS = 1024  # of a guide table: some twenty for each cell that is often met
+_GUIDED_SCORE = 4.0  # longer lengths are too seldom met to be worth buckets
 
 
 class Draws(NamedTuple):
@@ -46,6 +49,40 @@ class Draws(NamedTuple):
 
     def take(self, samples: NDArray[np.intp]) -> Draws:
         return Draws(self.length[samples], self.cell[samples], self.log_ratio[samples])
+
+
+class GuideTable:
+    """`searchsorted` in the rows of a table, three times as fast on keys in random order.
+
+    Each row is cut into equal buckets from its first entry to its ``top``. The place of a key
+    is looked up by its bucket, and searched for only if an entry lies in that bucket too.
+    """
+
+    def __init__(self, table: Floats, top: Floats) -> None:
+        first = table[:, 0]
+        # The floor keeps buckets apart in floats. The outer ones are for keys beyond the entries.
+        width = np.maximum((top - first) / (_BUCKETS - 4), 1e-12 * np.abs(first) + 1e-300)
+        self._table, self._scale = table, 1 / width
+        self._low, self._high = first - 1.5 * width, first + (_BUCKETS - 2) * width
+        rows = np.arange(len(table))[:, None]
+        buckets = np.maximum.accumulate(self._bucket(rows, table), axis=1)  # despite round-off
+        places = np.tile(np.arange(table.shape[1] + 1, dtype=np.int16), len(table))
+        runs = np.diff(buckets, axis=1, prepend=0, append=_BUCKETS)
+        self._guide = places.repeat(runs.ravel()).reshape(-1, _BUCKETS)
+        np.put_along_axis(self._guide, buckets, -1, axis=1)
+
+    def search(self, row: int, keys: Floats) -> NDArray[np.int16]:
+        """Return how many of the row's entries are at most each key."""
+        places = self._guide[row].take(self._bucket(row, keys))
+        unsure = (places < 0).nonzero()[0]
+        places[unsure] = self._table[row].searchsorted(keys[unsure], side="right")
+        return places
+
+    def _bucket(self, row: int | NDArray[np.intp], keys: Floats) -> NDArray[np.intp]:
+        position = keys.clip(self._low[row], self._high[row])
+        position -= self._low[row]
+        position *= self._scale[row]
+        return position.astype(np.intp)
 
 
 class Cells:
@@ -73,7 +110,11 @@ class Cells:
         self.capped = np.minimum(self.middle, self.cap)
         self._delays = _DELAY * self.cap * (arcs.has_atoms & (self.lower[:, 0] < self.lower[:, -1]))
         self.total_delay = float(self._delays.sum()) * self.scores.size
-        self._earliest = self.lower + self._delays[:, None] * np.arange(self.scores.size)
+        earliest = self.lower + self._delays[:, None] * np.arange(self.scores.size)
+        # The margin keeps an arc that was crossed from passing for unseen by round-off.
+        earliest -= _ROUNDING * self.cap
+        top = np.minimum(earliest[:, self.scores.searchsorted(_GUIDED_SCORE)], self.cap)
+        self._earliest = GuideTable(earliest, top)
 
     def exponents(self, tilts: Floats) -> Floats:
         """Return the log of each cell's factor, given one tilt for each arc."""
@@ -92,19 +133,20 @@ class Cells:
 
     def rough_lengths(self, mass: Floats, rng: np.random.Generator, size: int) -> Floats:
         """Draw the middles of cells for all arcs, (arcs, size): quick, and enough for tuning."""
-        counts = rng.multinomial(size, mass).astype(np.intp, copy=False)
-        lengths = self.middle.ravel().repeat(counts.ravel()).reshape(-1, size)
-        return rng.permuted(lengths, axis=1, out=lengths)
+        # Picking among evenly spaced quantiles is several times as fast as shuffling cells.
+        quantiles = self.middle.take(systematic(mass, rng, size))
+        picks = rng.integers(size, size=(len(mass), size), dtype=np.intp)
+        picks += size * np.arange(len(mass))[:, None]
+        return quantiles.take(picks)
 
     def delayed(self, arc: int, draws: Draws) -> Floats:
         """Return the lengths, with the delays that break ties."""
         delay = self._delays[arc]
         return draws.length + delay * draws.cell if delay else draws.length
 
-    def first_unseen(self, arc: int, watched: Floats) -> NDArray[np.intp]:
+    def first_unseen(self, arc: int, watched: Floats) -> NDArray[np.int16]:
         """Return the first cell that lies wholly beyond the length watched."""
-        # The margin keeps an arc that was crossed from passing for unseen by round-off.
-        return self._earliest[arc].searchsorted(watched + _ROUNDING * self.cap, side="right")
+        return self._earliest.search(arc, watched)
 
     def holding(self, scores: Floats) -> NDArray[np.intp]:
         """Return the cell of each score, or the nearest."""
@@ -153,14 +195,14 @@ class Proposal:
         floored = np.maximum(mass, 1e-300)
         self._log_density = np.log(floored * (math.sqrt(2 * math.pi) / WIDTH))
         self._log_tail_ratio = cells.log_tails - np.log(sums_from(floored))
+        below = np.cumsum(mass, axis=1)
+        self._cdf = GuideTable(below[:, :-1] / below[:, -1:], np.ones(len(mass)))
 
     def scores(
         self, arc: int, rng: np.random.Generator, size: int
-    ) -> tuple[Floats, NDArray[np.intp], Floats]:
+    ) -> tuple[Floats, NDArray[np.int16], Floats]:
         """Draw scores of one arc, with their cells and their log likelihood ratios."""
-        counts = rng.multinomial(size, self.mass[arc]).astype(np.intp, copy=False)
-        cell = np.arange(counts.size).repeat(counts)
-        rng.shuffle(cell)
+        cell = self._cdf.search(arc, rng.random(size))
         score = rng.random(size)
         score += cell
         score *= WIDTH
@@ -170,22 +212,24 @@ class Proposal:
     def draw(self, arc: int, rng: np.random.Generator, size: int) -> Draws:
         """Draw lengths of one arc."""
         score, cell, log_ratio = self.scores(arc, rng, size)
-        return Draws(self.cells.space.column(arc, score), cell.astype(np.int16), log_ratio)
+        return Draws(self.cells.space.column(arc, score), cell, log_ratio)
 
-    def censored_log_ratio(self, arc: int, draws: Draws, unseen: NDArray[np.intp]) -> Floats:
+    def censored_log_ratio(self, arc: int, draws: Draws, unseen: NDArray[np.int16]) -> Floats:
         """Return the log likelihood ratio of what was seen, given the first cell that was not.
 
         From that cell up all that is known is that the arc is so long, and the ratio of two tail
         probabilities replaces the ratio of two densities.
         """
-        tail_ratio = self._log_tail_ratio[arc].take(unseen, mode="clip")
-        return np.where(draws.cell >= unseen, tail_ratio, draws.log_ratio)
+        log_ratio = self._log_tail_ratio[arc].take(unseen, mode="clip")
+        log_ratio -= draws.log_ratio  # arithmetic is twice as fast as `where` on a random mask
+        log_ratio *= draws.cell >= unseen
+        log_ratio += draws.log_ratio
+        return np.asarray(log_ratio)
 
     def censored_log_chance(self, arc: int, place: NDArray[np.intp]) -> Floats:
         """Return the log chance of a cell, or of ``~place`` and up, but for a term all share."""
-        return np.concatenate([self._log_density[arc], -self._log_tail_ratio[arc, ::-1]]).take(
-            place
-        )
+        by_place = np.concatenate([self._log_density[arc], -self._log_tail_ratio[arc, ::-1]])
+        return by_place.take(place)
 
 
 def sums_from(table: Floats) -> Floats:

@@ -80,9 +80,7 @@ class FlowSampler:
         """Draw ``size`` terms, as equal repeats side by side; each repeat's mean is unbiased."""
         graph, cells = self.graph, self.proposal.cells
         draws, log_terms, unevenness = self._draw_in_stages(rng, size, repeats)
-        inner = graph.links[
-            : graph.ends[1].size - np.count_nonzero(graph.ends[1] == graph.size - 1)
-        ]
+        inner = [link for link in graph.links if link.head < graph.size - 1]
         exits = graph.links[len(inner) :]
         self._draw_missing(draws, inner, rng, size)
         distance = self._distances(inner, self._delayed(inner, draws), size)
@@ -92,7 +90,7 @@ class FlowSampler:
         unseen = {}
         for arc, first in self._censor(inner, distance, deadline):
             log_terms += self.proposal.censored_log_ratio(arc, draws[arc], first)
-            unseen[arc] = first.astype(np.int16)
+            unseen[arc] = first
         if self.rivals:
             log_terms += self._log_share(draws, unseen, size)
         if cells.total_delay:  # the delays decide what is watched, but not the event
@@ -193,14 +191,18 @@ class FlowSampler:
 
     def _provisional_deadlines(self, stage: Stage, distance: Floats, deadline: Floats) -> None:
         """Set the deadlines as if that of every node with undrawn links were its distance."""
-        deadline[stage.frontier] = distance[stage.frontier]
+        # Row by row, since indexing with arrays would copy megabytes.
+        for node in stage.frontier:
+            deadline[node] = distance[node]
         deadline[stage.nodes] = -np.inf
-        deadline[stage.unfinished] = distance[stage.unfinished]
+        for node in stage.unfinished:
+            deadline[node] = distance[node]
         carry_deadlines(stage.behind + stage.ahead, distance, deadline)
-        found = deadline[stage.nodes]
-        found = np.where(found > -np.inf, found, distance[stage.nodes])
-        cells = self.proposal.cells
-        deadline[stage.nodes] = np.minimum(found, cells.threshold + cells.total_delay)
+        latest = self.proposal.cells.threshold + self.proposal.cells.total_delay
+        for node in stage.nodes:
+            row = deadline[node]
+            np.copyto(row, distance[node], where=row == -np.inf)
+            row.clip(None, latest, out=row)
 
     def _draw_missing(
         self, draws: dict[int, Draws], links: Sequence[Link], rng: np.random.Generator, size: int
@@ -211,7 +213,7 @@ class FlowSampler:
 
     def _censor(
         self, links: Sequence[Link], distance: Floats, deadline: Floats
-    ) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    ) -> Iterator[tuple[int, NDArray[np.int16]]]:
         """Yield each arc's first censored cell; a two-way arc is watched from either end."""
         directions: dict[int, list[Link]] = {}
         for link in links:

@@ -32,9 +32,8 @@ from rarelib.core._types import Floats, Ints
 from rarelib.models._networks import tuning
 from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.crude import Paths, trace
-from rarelib.models._networks.jumps import Jumps
 from rarelib.models._networks.network import RandomArcs
-from rarelib.models._networks.tuning import Tuned
+from rarelib.models._networks.tuning import Jumps, Tuned
 
 _UNTILTED = 0.1  # this share of the samples stretches no path, so no weight exceeds about 10
 _PILOT = 4096
@@ -71,6 +70,10 @@ class PathMixture:
             through[tail] += flow[index]
         return np.array(flow)
 
+    @cached_property
+    def _stretched(self) -> Proposal:
+        return Proposal(self.cells, self.mass)
+
     def mean_length(self) -> float:
         """Return the mean capped length of the chosen path."""
         graph = self.cells.arcs.graph
@@ -86,7 +89,7 @@ class PathMixture:
 
     def sample(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats, Floats]:
         """Draw log terms, with the lengths and the distances behind them."""
-        cells, stretched = self.cells, Proposal(self.cells, self.mass)
+        cells, stretched = self.cells, self._stretched
         scores, log_terms = rng.standard_normal((len(self.mass), size)), np.zeros(size)
         for arc, chosen in self._choose_paths(rng, size):
             scores[arc, chosen], cell, log_ratio = stretched.scores(arc, rng, chosen.size)

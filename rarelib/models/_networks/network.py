@@ -242,9 +242,8 @@ class Project(Network):
         self._graph = graph
 
     def __repr__(self) -> str:
-        return (
-            f"Project({len(self.tasks)} tasks, {sum(map(len, self.predecessors.values()))} links)"
-        )
+        links = sum(map(len, self.predecessors.values()))
+        return f"Project({len(self.tasks)} tasks, {links} links)"
 
 
 class RandomArcs:
@@ -303,9 +302,8 @@ class RandomArcs:
         if not self.tasks:
             return {}
         shares = np.minimum(_by_arc(self._link_arcs, critical, self._count), 1).tolist()
-        return {
-            "criticality": dict(sorted(zip(self.tasks, shares, strict=True), key=lambda k: -k[1]))
-        }
+        ranked = sorted(zip(self.tasks, shares, strict=True), key=lambda pair: -pair[1])
+        return {"criticality": dict(ranked)}
 
     def name(self, arc: int) -> str:
         place = self._places[arc]

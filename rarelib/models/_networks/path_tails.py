@@ -18,6 +18,7 @@ from typing import Any
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._tally import Summary
 from rarelib.core._types import Seed, Workers
 from rarelib.methods._cross_entropy import CrossEntropyOptions
 from rarelib.methods._levels import ThresholdNotReached
@@ -192,17 +193,18 @@ def _own_method(
             with suppress(ThresholdNotReached):
                 score = partial(arcs.score, longest=longest)
                 split = solve_tail(run, score, arcs.laws, threshold, "splitting")
-                if isinstance(
-                    paths := arcs.tasks and tuned.simulate(run.generator(), tuned.plan.chunk),
-                    crude.Paths,
-                ):
-                    split = split._noting(**arcs.criticality(paths.critical))
+                if longest and arcs.tasks:  # splitting does not see which tasks made it late
+                    paths = tuned.simulate(run.generator(), tuned.plan.chunk)
+                    split = split._noting(**_criticality(arcs, paths))
                 return split._noting(**tuned.details)
     summary, cut_short = run.collect(tuned.simulate, tuned.plan)
-    estimate = summary.estimate()._noting(*tuned.warnings, *cut_short, **tuned.details)
-    if isinstance(summary, crude.Paths):
-        estimate = estimate._noting(**arcs.criticality(summary.critical))
+    details = {**tuned.details, **_criticality(arcs, summary)}
+    estimate = summary.estimate()._noting(*tuned.warnings, *cut_short, **details)
     return run.finish(estimate, method="critical-path" if longest else "flow", bounds=PROBABILITY)
+
+
+def _criticality(arcs: RandomArcs, summary: Summary) -> dict[str, Any]:
+    return arcs.criticality(summary.critical) if isinstance(summary, crude.Paths) else {}
 
 
 def _decided_by_supports(
