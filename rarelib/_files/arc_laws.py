@@ -7,6 +7,7 @@ and a standard deviation, a rate. Each way is turned into SciPy's; a mixture of 
 import difflib
 import functools
 import math
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from rarelib._files.rows import Cell, Row, is_number, listed, parse_numbers, warn
-from rarelib._files.table import plain_name
+from rarelib._files.table import Table, plain_name
 from rarelib.models._networks.network import NEGLIGIBLY_NEGATIVE
 
 Parameters = dict[str, float]
@@ -29,14 +30,14 @@ _SCIPY_NAMES = {
     **dict.fromkeys(["pert", "beta_pert", "betapert", "pert_beta"], "pert"),
     "weibull": "weibull_min",
 }
-_POINTS = ("low", "mode", "high")
+POINTS = ("low", "mode", "high")
 _SPREADS = ("sd", "variance", "cv")
 # The parameters that a file may use beside SciPy's own.
 _EXTRA_PARAMETERS = {
     "expon": ("mean", "rate"),
     "beta": ("alpha", "beta", "low", "high"),
     "uniform": ("low", "high"),
-    "triang": _POINTS,
+    "triang": POINTS,
     "norm": ("mean", *_SPREADS, "mu", "sigma"),
     "lognorm": ("mean", *_SPREADS, "mu", "sigma", "median"),
     "gamma": ("mean", *_SPREADS, "rate"),
@@ -54,7 +55,7 @@ SPELLINGS = {
 OPTIONAL_SPELLINGS = {
     **dict.fromkeys(["optimistic", "opt", "minimum", "best", "best_case", "shortest"], "low"),
     **dict.fromkeys(["most_likely", "likely", "likeliest", "most_probable", "ml"], "mode"),
-    **dict.fromkeys(["realistic", "most_likely_case", "mostlikely"], "mode"),
+    **dict.fromkeys(["realistic", "most_likely_case", "mostlikely", "best_estimate"], "mode"),
     **dict.fromkeys(["pessimistic", "pess", "maximum", "worst", "worst_case", "longest"], "high"),
     **dict.fromkeys(["sd", "std", "stdev", "stddev", "std_dev", "st_dev"], "sd"),
     **dict.fromkeys(["standard_deviation", "std_deviation"], "sd"),
@@ -65,6 +66,10 @@ OPTIONAL_SPELLINGS = {
     **dict.fromkeys(["average", "avg"], "mean"),
     "median": "median",
 }
+# A unit of time; an "e" in front marks elapsed time, as opposed to working time.
+UNIT = r"e?(?:d|days?|w|wks?|weeks?|h|hrs?|hours?|mo|mons?|months?|mins?|minutes?|y|yrs?|years?)"
+_UNIT_IN_NAME = re.compile(rf".+[ _(\[](?!min$)({UNIT})[)\]]?", re.IGNORECASE)  # not "Time min"
+_UNIT_COLUMN = re.compile(r"((time|duration) )?units?|uom")
 _MOST_NEGATIVE = 0.01  # of a normal law; beyond it, cutting at zero gives visibly another law
 
 
@@ -85,7 +90,7 @@ def _shapes(family: Any) -> list[str]:
 def parameter_names() -> frozenset[str]:
     """Return the column names that are always parameters."""
     shapes = (shape.lower() for family in _families().values() for shape in _shapes(family))
-    return frozenset({"value", "shape", "loc", "scale", "mean", "rate", *_POINTS, *shapes})
+    return frozenset({"value", "shape", "loc", "scale", "mean", "rate", *POINTS, *shapes})
 
 
 def column_name(cell: Cell) -> str:
@@ -111,6 +116,27 @@ def read_parameters(
     lines = [row.line for row, given in zip(rows, filled, strict=True) for _ in given]
     values = iter(parse_numbers(cells, lines, decimal=decimal, delimiter=delimiter).tolist())
     return [{name: next(values) for name in given} for given in filled]
+
+
+def clash_of_units(
+    table: Table, rows: Sequence[Row], positions: Sequence[int], in_cells: Sequence[tuple[int, str]]
+) -> str | None:
+    """Describe two different units of time, in the header, a column of units or the cells."""
+    line = table.header.line if table.header else 0
+    names = (_UNIT_IN_NAME.fullmatch(str(table.names[at])) for at in positions)
+    stated = [(line, name[1]) for name in names if name]
+    for at, name in enumerate(table.names):
+        if _UNIT_COLUMN.fullmatch(plain_name(name)):
+            cells = ((row.line, str(row.cell(at))) for row in rows)
+            stated += [cell for cell in cells if re.fullmatch(UNIT, cell[1], re.IGNORECASE)]
+    first: dict[str, tuple[int, str]] = {}
+    for line, text in (*stated, *in_cells):
+        unit = re.findall("e?(?:m.|[a-z])", text.casefold())[0]  # "wks" and "weeks" are "w"
+        first.setdefault(unit, (line, text))
+    if len(first) < 2:
+        return None
+    (first_line, one), (line, other), *_ = first.values()
+    return f"line {line}: {other!r} is not in the unit of {one!r} on line {first_line}"
 
 
 def holds_numbers(rows: Sequence[Row], position: int) -> bool:
@@ -183,8 +209,8 @@ def _law(written: str, given: Parameters) -> Any:
             raise ValueError(f"value={given['value']:g} is negative, which a length cannot be")
         return given["value"]
     if name == "pert":
-        _refuse_others(written, given, _POINTS)
-        _require(written, given, _POINTS)
+        _refuse_others(written, given, POINTS)
+        _require(written, given, POINTS)
         name = "beta"
         keywords = _interval(written, given, with_mode=True)
         if isinstance(keywords, dict):  # the shapes that give the mean (low + 4 mode + high) / 6
@@ -250,7 +276,7 @@ def _scipy_keywords(name: str, written: str, given: Parameters) -> Parameters | 
             renamed[shape] = renamed.pop(alias)
     keywords: Parameters | float = renamed
     if name in ("beta", "uniform", "triang"):
-        if renamed.keys() & _POINTS or (name == "uniform" and "scale" not in renamed):
+        if renamed.keys() & POINTS or (name == "uniform" and "scale" not in renamed):
             keywords = _interval(written, renamed, with_mode=name == "triang")
     elif name in _EXTRA_PARAMETERS and renamed.keys() & _SPREADS:
         keywords = _matching_moments(name, written, renamed)
@@ -313,7 +339,7 @@ def _matching_moments(name: str, written: str, given: Parameters) -> Parameters 
 
 def _interval(written: str, given: Parameters, *, with_mode: bool) -> Parameters | float:
     """Replace low, high and mode by SciPy's loc, scale and c."""
-    _refuse_both(given, _POINTS, ["loc", "scale", "c"])
+    _refuse_both(given, POINTS, ["loc", "scale", "c"])
     _require(written, given, ["high", "mode"] if with_mode else ["high"])
     low, high = given.get("low", 0.0), given["high"]
     if not 0 <= low <= high:
@@ -322,7 +348,7 @@ def _interval(written: str, given: Parameters, *, with_mode: bool) -> Parameters
         raise ValueError(f"mode={given['mode']:g} must lie between low={low:g} and high={high:g}")
     if low == high:
         return low
-    keywords = {key: value for key, value in given.items() if key not in _POINTS}
+    keywords = {key: value for key, value in given.items() if key not in POINTS}
     if with_mode:
         keywords["c"] = (given["mode"] - low) / (high - low)
     return keywords | {"loc": low, "scale": high - low}

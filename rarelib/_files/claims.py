@@ -22,19 +22,13 @@ from rarelib._files.rows import (
     Row,
     is_number,
     listed,
+    naming,
     parse_numbers,
     readings,
     warn,
 )
-from rarelib._files.table import (
-    Table,
-    is_numbering,
-    naming_file,
-    open_table,
-    plain_name,
-    spaced_name,
-)
-from rarelib._files.text import File
+from rarelib._files.table import Table, is_numbering, open_table, plain_name, spaced_name
+from rarelib._files.text import File, file_name
 
 _LOSS_NAME = re.compile(
     r"(loss(es)?|(claim |loss )?amounts?|(claim|loss) ?size|severity)"
@@ -47,6 +41,8 @@ _IDENTIFIER = re.compile(
     r"^id|\b(ref|key|num)$|^(policy|pol|claim|event|loss)(id|no|nr|number|ref|year|date)$|"
     r"^(policy|claim|event)$"
 )
+_CLAIM_NUMBER = re.compile(r"claim ?(id|no|nr|num|number|ref|reference)")
+_CURRENCY_NAME = re.compile(r"((loss|claim) )?(currency|ccy|curr|währung|devise|valuta)( code)?")
 _COUNT = re.compile(
     r"\b(counts?|cnt|freq|frequency|nb|n|weights?|probability|prob|occurrences|anzahl)\b|"
     r"^(number|no|num) (of|claims)\b|^(annual |event )?rate$|^(of )?claims$"
@@ -58,6 +54,7 @@ _LABEL = re.compile(
     r"(?![ -](loss$|write|theft|disab|insured|assured))"  # those are kinds of claim
 )
 _WEAK_LABEL = re.compile(r"\b(all|overall|combined|aggregate|cumulative|ytd|alle|tous|toutes)\b")
+_STATISTIC = re.compile(r"count|min(imum)?|max(imum)?|median|st(d|andard)? ?dev(iation)?|variance")
 _ROUNDING = 1e-6
 
 
@@ -118,17 +115,9 @@ def read_claims(
         is_named = any(_LOSS_NAME.fullmatch(plain_name(cell)) for cell in row.cells)
         return is_named and not any(map(is_number, row.cells))
 
-    with naming_file(path):
-        table = open_table(
-            path,
-            is_header,
-            names=[column],
-            decimal=decimal,
-            delimiter=delimiter,
-            encoding=encoding,
-            sheet=sheet,
-            skip_lines=skip_lines,
-        )
+    with naming(file_name(path)):
+        layout = decimal, delimiter, encoding, sheet, skip_lines
+        table = open_table(path, is_header, *layout, names=[column])
         top = list(itertools.islice(table.rows(quiet=True), LAYOUT_ROWS))
         if not top:
             raise ValueError("the file holds no losses, only a header")
@@ -139,16 +128,10 @@ def read_claims(
 def _named(header: Row, name: str) -> list[int]:
     """Return the columns called `name`, by the strictest comparison that finds any."""
     for spelling in (str, lambda cell: unicodedata.normalize("NFC", str(cell)).casefold().strip()):
-        if found := [
-            index for index, cell in enumerate(header.cells) if spelling(cell) == spelling(name)
-        ]:
+        if found := [k for k, cell in enumerate(header.cells) if spelling(cell) == spelling(name)]:
             return found
     # "loss" finds "Loss (EUR)", but "Loss (USD)" must not.
-    loose = [
-        index
-        for index, cell in enumerate(header.cells)
-        if plain_name(cell) == plain_name(name) != ""
-    ]
+    loose = [k for k, cell in enumerate(header.cells) if plain_name(cell) == plain_name(name) != ""]
     return [] if name.rstrip().endswith((")", "]")) else loose
 
 
@@ -190,16 +173,9 @@ def _loss_column(table: Table, top: list[Row]) -> int:
     values = [at for at in numeric if not (header.cells and is_numbering(header.cell(at)))]
     words = {at: spaced_name(header.cell(at)).removesuffix(" to date") for at in range(table.width)}
     counts = [at for at in values if _COUNT.search(words[at])]
-    others = [
-        at
-        for at in numeric
-        if not (
-            at in counts
-            or (header.cells and is_numbering(words[at]))
-            or _IDENTIFIER.search(words[at])
-        )
-        if not _NOT_A_LOSS.search(words[at])
-    ]
+    ids = [at for at in numeric if header.cells and is_numbering(words[at])]
+    ids += [at for at in numeric if _IDENTIFIER.search(words[at])]
+    others = [at for at in numeric if at not in counts + ids and not _NOT_A_LOSS.search(words[at])]
     money = [at for at in others if _MONEY.search(words[at])]
     choices = [named] if named else [values, money or others]
     chosen = next((choice[0] for choice in choices if len(choice) == 1), None)
@@ -227,6 +203,15 @@ def _loss_column(table: Table, top: list[Row]) -> int:
             f"{weights!r}), and use np.repeat(x, w.astype(int)) for counts, or "
             "stats.rv_discrete(values=(x, w / w.sum())) for either"
         )
+    for at in (at for at in words if at != chosen and _CLAIM_NUMBER.fullmatch(words[at])):
+        first_lines: dict[Cell, int] = {}
+        filled = (row for row in top if row.cell(at) != "")
+        if again := [r for r in filled if first_lines.setdefault(r.cell(at), r.line) != r.line]:
+            warn(
+                f"the claim {again[0].cell(at)!r} is on line {first_lines[again[0].cell(at)]} and "
+                f"again on line {again[0].line}, and each row was read as one loss; add up the "
+                "payments of each claim first, or confirm the reading with column="
+            )
     return chosen
 
 
@@ -237,6 +222,8 @@ def _read_losses(
     lines = array("q")
     missing = []
     totals = _Totals(first, position)
+    units = [k for k, name in enumerate(table.names) if _CURRENCY_NAME.fullmatch(spaced_name(name))]
+    currencies: dict[str, int] = {}
     for row in table.rows():
         if table.header is None and len(row.cells) > table.width:
             raise ValueError(
@@ -248,10 +235,13 @@ def _read_losses(
         if cells[-1] == "":
             missing.append(row.line)
         totals.note(row)
+        if len(units) == 1 and row.cell(units[0]) != "":
+            currencies.setdefault(str(row.cell(units[0])).upper(), row.line)
+    if len(currencies) > 1:
+        (one, line), (other, other_line), *_ = currencies.items()
+        warn(f"line {line} is in {one} but line {other_line} in {other}; nothing was converted")
     if missing:
-        shown = (
-            str(missing) if len(missing) <= 20 else f"{missing[:20]} and {len(missing) - 20} more"
-        )
+        shown = f"{missing[:20]}" + f" and {len(missing) - 20} more" * (len(missing) > 20)
         raise ValueError(
             f"line {missing[0]} has no loss; fill it in, "
             f"or leave such lines out with skip_lines={shown}"
@@ -301,6 +291,8 @@ class _Totals:
             self._labelled[index] = is_odd or leads or "subtotal" in text
             if leads and is_total_label(label):
                 self._refused.add(index)
+        elif is_odd and _STATISTIC.fullmatch(plain_name(label)):
+            self._labelled[index] = True
         elif _WEAK_LABEL.search(text):
             self._labelled[index] = False
         elif is_odd:

@@ -16,16 +16,9 @@ from typing import Any
 
 from rarelib._files import arc_laws
 from rarelib._files.arc_laws import Laws, Parameters, column_name, parameter_names
-from rarelib._files.rows import Cell, Row, is_number, listed, warn
-from rarelib._files.table import (
-    Table,
-    is_numbering,
-    naming_file,
-    open_table,
-    plain_name,
-    spaced_name,
-)
-from rarelib._files.text import File
+from rarelib._files.rows import Cell, Row, is_number, listed, naming, warn
+from rarelib._files.table import Table, is_numbering, open_table, plain_name, spaced_name
+from rarelib._files.text import File, file_name
 from rarelib.models._networks.network import MAX_ARCS, Network, describe_stray, stray_arcs
 
 _OTHER_SPELLINGS = {
@@ -53,6 +46,7 @@ _TWO_WAY_WORDS = {
     "one_way": {word: not yes for word, yes in _YES_OR_NO.items()},
     "direction": _DIRECTIONS,
 }
+_REQUIRED = ("from", "to", "distribution")
 _REMARKS = {"arc", "edge", "name", "label", "note", "notes", "comment", "comments", "description"}
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0)?")
 
@@ -120,43 +114,27 @@ def read_network(
         raise TypeError(
             f"two_way and match_case must be True or False, not {two_way!r} and {match_case!r}"
         )
-    with naming_file(path):
-        table = open_table(
-            path,
-            lambda row: {"from", "to"} <= set(map(_column_name, row.cells)),
-            names=[source, target],
-            decimal=decimal,
-            delimiter=delimiter,
-            encoding=encoding,
-            sheet=sheet,
-            skip_lines=skip_lines,
-        )
+    with naming(file_name(path)):
+        layout = decimal, delimiter, encoding, sheet, skip_lines
+        table = open_table(path, _is_header, *layout, names=[source, target])
         columns = _find_columns(table)
-        rows = list(itertools.islice(table.rows(), MAX_ARCS + 1))
-        if not 0 < len(rows) <= MAX_ARCS:
-            raise ValueError(
-                f"the file has more arcs than the limit of {MAX_ARCS:,}"
-                if rows
-                else "the file has no arcs"
-            )
-
+        rows = table.all_rows("arcs", MAX_ARCS)
         optional = _optional_columns(table, rows, columns)
         named = {name: at for name, at in columns.items() if name in parameter_names()} | optional
         parameters = arc_laws.read_parameters(rows, named, decimal, table.delimiter)
         nodes, laws, arcs = NodeNames(match_case), Laws(), []
         unused: set[str] = set()
         for row, given in zip(rows, parameters, strict=True):
-            try:
-                tail, head, name = (
-                    _filled(row, columns, column) for column in ("from", "to", "distribution")
-                )
+            with naming(f"line {row.line}"):
+                tail, head, name = (_filled(row, columns, column) for column in _REQUIRED)
                 law = _law(laws, row.line, name, given, optional, unused)
                 both_ways = _is_two_way(row, columns, two_way)
-            except ValueError as error:
-                raise ValueError(f"line {row.line}: {error}") from None
             arcs.append((nodes.add(tail, row.line), nodes.add(head, row.line), law, both_ways))
         used = {*columns.values(), *(at for name, at in optional.items() if name not in unused)}
         _warn_of_unused_columns(table, rows, used)
+        if clash := arc_laws.clash_of_units(table, rows, list(named.values()), ()):
+            warn(f"{clash}; nothing was converted")
+        _warn_of_doubled_arcs(rows, arcs)
         laws.warn_of_doubts()
         nodes.warn_of_doubts(table.encodings)
         network = Network(arcs, nodes.find(source), nodes.find(target))
@@ -173,20 +151,16 @@ def _column_name(cell: Cell) -> str:
     return _OTHER_SPELLINGS.get(name, name)
 
 
+def _is_header(row: Row) -> bool:
+    return {"from", "to"} <= set(map(_column_name, row.cells))
+
+
 def _find_columns(table: Table) -> dict[str, int]:
     """Return the position of each column that has a meaning."""
     header = table.header or Row(1, [])
-    columns: dict[str, int] = {}
-    for position, name in enumerate(map(_column_name, header.cells)):
-        if name in columns:
-            first, second = header.cells[columns[name]], header.cells[position]
-            raise ValueError(
-                f"line {header.line}: the columns {first!r} and {second!r} mean the same; "
-                "rename one"
-            )
-        if name in _OTHER_SPELLINGS.values() or name in parameter_names():
-            columns[name] = position
-    if missing := [name for name in ("from", "to", "distribution") if name not in columns]:
+    known = {*_OTHER_SPELLINGS.values(), *parameter_names()}
+    columns = table.columns([n if n in known else None for n in map(_column_name, table.names)])
+    if missing := [name for name in _REQUIRED if name not in columns]:
         found = f"line {header.line} has {header.cells}" if table.header else "no header was found"
         raise ValueError(
             f"the column {missing[0]!r} is missing ({found}); "
@@ -202,7 +176,7 @@ def _find_columns(table: Table) -> dict[str, int]:
 def _optional_columns(table: Table, rows: list[Row], columns: dict[str, int]) -> dict[str, int]:
     """Return the parameter columns that count only in the rows whose law can use them."""
     found: dict[str, int] = {}
-    for position, cell in enumerate(table.header.cells if table.header else []):
+    for position, cell in enumerate(table.names):
         name = arc_laws.OPTIONAL_SPELLINGS.get(column_name(spaced_name(cell)))
         if name and name not in columns and any(is_number(row.cell(position)) for row in rows):
             found.setdefault(name, position)
@@ -249,9 +223,23 @@ def _is_two_way(row: Row, columns: dict[str, int], default: bool) -> bool:
     return default
 
 
+def _warn_of_doubled_arcs(rows: list[Row], arcs: list[tuple[Any, Any, Any, bool]]) -> None:
+    """A two-way road that is listed in both directions would be crossed by the quicker of two."""
+    first: dict[tuple[Any, ...], int] = {}
+    for row, (tail, head, law, both_ways) in zip(rows, arcs, strict=True):
+        if both_ways and (line := first.get((head, tail, id(law)))):
+            warn(
+                f"{listed([line, row.line])} are the two directions of one arc, but each is "
+                "two-way, so they were read as two parallel arcs; keep one, or make them one-way"
+            )
+            break
+        if both_ways:
+            first[tail, head, id(law)] = row.line
+
+
 def _warn_of_unused_columns(table: Table, rows: list[Row], used: set[int]) -> None:
     """Warn of what may be a misspelt parameter, which would silently take its default."""
-    for position, name in enumerate(table.header.cells if table.header else []):
+    for position, name in enumerate(table.names):
         if position in used or is_numbering(name) or plain_name(name) in _REMARKS:
             continue
         cells = [cell for row in rows if (cell := row.cell(position)) != ""]
@@ -295,23 +283,16 @@ class NodeNames:
                 f"{self._merged} were read as one node; pass match_case=False if they are, "
                 "or True if they are two"
             )
-        labels = [
-            label
-            for label, _ in self._first.values()
-            if isinstance(label, str) and not label.isascii()
-        ]
-        for other in encodings[1:]:
-            for label in labels:
-                if (
-                    rival := label.encode(encodings[0], "replace").decode(other, "replace")
-                ) != label:
+        for other, (label, _) in itertools.product(encodings[1:], self._first.values()):
+            if isinstance(label, str) and not label.isascii():
+                rival = label.encode(encodings[0], "replace").decode(other, "replace")
+                if rival != label:
                     warn(
-                        "the file does not say which code page it is in, "
-                        f"so the name {label!r} ({encodings[0]}) "
-                        f"could also be {rival!r} ({other}); only names are affected, "
-                        "and encoding= settles it"
+                        f"the file does not say which code page it is in, so the name {label!r} "
+                        f"({encodings[0]}) could also be {rival!r} ({other}); only names are "
+                        "affected, and encoding= settles it"
                     )
-                    return
+                    break
 
     def _key(self, label: Hashable) -> Hashable:
         return label.casefold() if isinstance(label, str) and not self._match_case else label

@@ -20,12 +20,12 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from rarelib._files import arc_laws
-from rarelib._files.arc_laws import Laws, Parameters, family_name, read_parameters
+from rarelib._files.arc_laws import POINTS, Laws, Parameters, family_name, read_parameters
 from rarelib._files.claims import is_total_label
 from rarelib._files.networks import NodeNames
-from rarelib._files.rows import Cell, Row, is_number, listed, readings, warn
-from rarelib._files.table import Table, naming_file, open_table, spaced_name
-from rarelib._files.text import File
+from rarelib._files.rows import Cell, Row, is_number, listed, naming, readings, warn
+from rarelib._files.table import Table, open_table, spaced_name
+from rarelib._files.text import File, file_name
 from rarelib.models._networks.network import MAX_ARCS, Project
 
 _SPELLINGS = {
@@ -38,25 +38,32 @@ _SPELLINGS = {
     **dict.fromkeys(["hours", "days", "weeks", "months"], "duration"),
     **dict.fromkeys(["lag", "lead", "lag_lead", "lead_lag"], "lag"),
     **dict.fromkeys(["link", "relationship", "relation", "dependency_type", "type"], "link"),
-    **dict.fromkeys(["outline_level", "summary", "description", "wbs"]),
+    **dict.fromkeys(["outline_level", "summary", "description", "wbs", "active"]),
+    **dict.fromkeys(["outline_number", "task_mode"]),  # the latter is no most likely duration
+    **dict.fromkeys(["predecessor_details", "predecessors_details"], "details"),
     **arc_laws.SPELLINGS,
     **arc_laws.OPTIONAL_SPELLINGS,
 }
 # Words that only qualify a header, as in "Task ID" and "Optimistic duration".
 _FILLER = re.compile(
-    r"\b(tasks?|activity|activities|job|immediate|direct|durations?|times?|estimated?|planned|"
-    r"original|type|in|hours|days|weeks|months)\b"
+    r"\b(tasks?|activity|activities|job|immediate|direct|dur|durations?|times?|estimated?|"
+    r"planned|original|type|in|hours|days|weeks|months)\b"
 )
 _LETTERS = [("a", "m", "b"), ("o", "m", "p"), ("to", "tm", "tp"), ("o", "ml", "p")]
 _NO_TASK = re.compile(r"[-–—]*|none|nil|n/?a|nan|null|0(\.0)?", re.IGNORECASE)
 _LINK = re.compile(
-    r"(?P<task>.+?)[ :(]*(?P<type>FS|SS|FF|SF)? *(?:(?P<lag>[-+−] *[\d.,]+) *[a-z%]*\??)?\)?",
+    r"(?P<task>.+?)\*?[ :(]*(?P<type>FS|SS|FF|SF)? *"
+    r"(?:(?P<lag>(?(type)[-+−]?|[-+−]) *[\d.,]+) *[a-z%]*\??)?\)?",
     re.IGNORECASE,
 )
-_WITH_UNIT = re.compile(
-    r"(.*\d) *(d|days?|w|wks?|weeks?|h|hrs?|hours?|mo|mons?|months?|mins?|minutes?)\??",
-    re.IGNORECASE,
+_WITH_UNIT = re.compile(rf"(.*\d) *({arc_laws.UNIT})\??", re.IGNORECASE)
+_SPANNING = re.compile(r"summary|level of effort|hammock", re.IGNORECASE)  # kinds of activity
+# Columns that would change the schedule, and the entries with which they do not.
+_UNMODELLED = re.compile(
+    r"constraint(?! date)|^(percent |pct |duration |work |physical |activity )?complete$|"
+    r"remaining dur|probability|likelihood|delay|^p ?\d\d$"
 )
+_NO_EFFECT = re.compile(r"as soon as possible|asap|n/?a|no|none|[^1-9a-z]*|0+ ?[a-z]+\??")
 
 
 def read_project(
@@ -101,27 +108,19 @@ def read_project(
     """
     if family_name(three_points) not in ("pert", "triang"):
         raise ValueError(f"three_points must be 'pert' or 'triangular', not {three_points!r}")
-    with naming_file(path):
-        table = open_table(
-            path,
-            _is_header,
-            header_required=True,
-            names=[],
-            decimal=decimal,
-            delimiter=delimiter,
-            encoding=encoding,
-            sheet=sheet,
-            skip_lines=skip_lines,
-        )
+    with naming(file_name(path)):
+        layout = decimal, delimiter, encoding, sheet, skip_lines
+        table = open_table(path, _is_header, *layout, header_required=True)
         columns = _find_columns(table)
-        rows = list(itertools.islice(table.rows(), MAX_ARCS + 1))
-        if not 0 < len(rows) <= MAX_ARCS:
-            raise ValueError(f"the file must hold from 1 to {MAX_ARCS:,} tasks")
+        rows = table.all_rows("tasks", MAX_ARCS)
         _refuse_summaries(rows, columns)
         tasks = _Tasks(rows, columns)
         before = [tasks.predecessors(row) for row in rows]
         _refuse_cycles(rows, tasks.names, before)
         laws = _durations(table, rows, columns, three_points, decimal)
+        _warn_of_summaries(rows, columns)
+        _warn_of_unmodelled(table, rows, columns)
+        tasks.warn_of_spills(table, rows)
         tasks.labels.warn_of_doubts(table.encodings)
         return Project(tasks.names, laws, before)
 
@@ -141,7 +140,9 @@ def _meaning(cell: Cell) -> str | None:
 
 def _is_header(row: Row) -> bool:
     meanings = set(map(_meaning, row.cells))
-    return "after" in meanings and bool(meanings & {"id", "name", "description", "wbs"})
+    return bool(meanings & {"after", "details"}) and bool(
+        meanings & {"id", "name", "description", "wbs"}
+    )
 
 
 def _find_columns(table: Table) -> dict[str, int]:
@@ -151,26 +152,22 @@ def _find_columns(table: Table) -> dict[str, int]:
             "no header with a column of tasks and one of their predecessors was found; begin with "
             "Task,Predecessors,Duration or Task,Predecessors,Optimistic,Most likely,Pessimistic"
         )
-    cells, line = table.header.cells, table.header.line
+    cells = table.names
     meanings = list(map(_meaning, cells))
     plain = [spaced_name(cell).replace(" ", "") for cell in cells]
     for letters in _LETTERS:
         if set(letters) <= set(plain):
-            for letter, point in zip(letters, ("low", "mode", "high"), strict=True):
+            for letter, point in zip(letters, POINTS, strict=True):
                 meanings[plain.index(letter)] = point
     if meanings.count("name") == 2 and "id" not in meanings:  # as in "Activity, Name"
         meanings[meanings.index("name")] = "id"
-    columns: dict[str, int] = {}
-    for position, meaning in enumerate(meanings):
-        if meaning in columns:
-            first, second = cells[columns[meaning]], cells[position]
-            raise ValueError(
-                f"line {line}: the columns {first!r} and {second!r} mean the same; rename one"
-            )
-        if meaning:
-            columns[meaning] = position
-        elif close := difflib.get_close_matches(plain[position], _SPELLINGS, n=1, cutoff=0.85):
-            warn(f"the column {cells[position]!r} was ignored; did you mean {close[0]!r}?")
+    columns = table.columns(meanings)
+    for cell, meaning, name in zip(cells, meanings, plain, strict=True):
+        close = [] if meaning else difflib.get_close_matches(name, _SPELLINGS, n=1, cutoff=0.85)
+        if close and _SPELLINGS[close[0]] != "id":
+            warn(f"the column {cell!r} was ignored; did you mean {close[0]!r}?")
+    if "details" in columns:  # the same tasks, with the types and the lags of their links
+        columns.setdefault("after", columns["details"])
     if not columns.keys() & {"id", "name"}:
         columns["name"] = columns.get("description", columns.get("wbs", 0))
     return columns
@@ -182,23 +179,71 @@ def _cell(row: Row, columns: dict[str, int], name: str) -> Cell:
 
 def _refuse_summaries(rows: list[Row], columns: dict[str, int]) -> None:
     """A row that spans others would be read as one more task, running beside them."""
-    lines = []
+    # Codes that repeat name the groups in which tasks lie, and not the tasks.
+    codes = [[str(_cell(row, columns, name)) for row in rows] for name in ("wbs", "outline_number")]
+    lines = {rows[k].line for each in codes if len(set(each)) == len(each) for k in _parents(each)}
     for row, below in zip(rows, [*rows[1:], Row(0, [])], strict=True):
         level, next_level = (readings(_cell(r, columns, "outline_level"))[0] for r in (row, below))
-        code, next_code = (str(_cell(r, columns, "wbs")) for r in (row, below))
         label = next(cell for cell in row.cells if cell != "")
         if (
             str(_cell(row, columns, "summary")).casefold() in ("yes", "true")
+            or _SPANNING.search(str(_cell(row, columns, "link")))
             or (level is not None and next_level is not None and next_level > level)
-            or (code and next_code.startswith(f"{code}."))
             or (is_total_label(label) and _cell(row, columns, "after") == "")
         ):
-            lines.append(row.line)
+            lines.add(row.line)
     if lines:
         raise ValueError(
-            f"{listed(lines)}: a total or a summary of other tasks is no task; move any links to "
-            f"the tasks that it spans, and leave it out with skip_lines={lines}"
+            f"{listed(sorted(lines))}: a total or a summary of other tasks is no task; move any "
+            f"links to the tasks that it spans, and leave it out with skip_lines={sorted(lines)}"
         )
+    if idle := [
+        r.line for r in rows if str(_cell(r, columns, "active")).lower() in ("no", "false")
+    ]:
+        raise ValueError(
+            f"{listed(idle)}: an inactive task is not in the schedule; remove any links to it, "
+            f"and leave it out with skip_lines={idle}"
+        )
+
+
+def _parents(codes: list[str]) -> list[int]:
+    """Return the places of the codes that the next one extends, as 2.1 does 2."""
+    pairs = enumerate(itertools.pairwise(codes))
+    return [place for place, (code, below) in pairs if code and below.startswith(f"{code}.")]
+
+
+def _warn_of_summaries(rows: list[Row], columns: dict[str, int]) -> None:
+    """Name the rows that only their layout shows to be summaries: an id, an indent or no name."""
+    places = set(_parents([str(_cell(row, columns, "id")) for row in rows]))
+    for at in (columns[name] for name in ("id", "name") if name in columns):
+        texts = ["".join(map(str, row.padded[at : at + 1])) for row in rows]
+        indents = [len(text) - len(text.lstrip()) for text in texts]
+        is_named = [not is_number(row.cell(at)) and row.cell(at) != "" for row in rows]
+        for place in range(len(rows) - 1):
+            is_outdented = is_named[place + 1] and indents[place + 1] > indents[place] + 1
+            is_heading = rows[place].cell(at) == "" and rows[place + 1].cell(at) != ""
+            if is_outdented or (is_heading and _cell(rows[place], columns, "after") == ""):
+                places.add(place)
+    if lines := [rows[place].line for place in sorted(places)]:
+        warn(
+            f"{listed(lines)}: read as tasks, but laid out as summaries of the rows below; if so, "
+            f"move any links to the tasks that they span, and pass skip_lines={lines}"
+        )
+
+
+def _warn_of_unmodelled(table: Table, rows: list[Row], columns: dict[str, int]) -> None:
+    """Name the columns of date constraints, progress, risks or percentiles that are in use."""
+    for at, name in enumerate(table.names):
+        if at in columns.values() or not _UNMODELLED.search(spaced_name(name)):
+            continue
+        differing = (row for row in rows if row.cell(at) != _cell(row, columns, "duration"))
+        if lines := [
+            r.line for r in differing if not _NO_EFFECT.fullmatch(str(r.cell(at)).lower())
+        ]:
+            warn(
+                f"{listed(lines)}: the column {name!r} was ignored; every task takes its whole "
+                "duration, from the moment that its predecessors have ended"
+            )
 
 
 class _Tasks:
@@ -245,15 +290,35 @@ class _Tasks:
 
     def predecessors(self, row: Row) -> list[int]:
         """Return the places of the tasks that a row waits for."""
-        try:
-            kinds, lags = (str(_cell(row, self._columns, name)) for name in ("link", "lag"))
+        kinds, lags = (str(_cell(row, self._columns, name)) for name in ("link", "lag"))
+        with naming(f"line {row.line}"):
             if re.search(r"\b(SS|FF|SF)\b|start.to|to.finish", kinds, re.IGNORECASE):
                 raise _unmodelled(f"the link type {kinds!r}")
             if re.search(r"[1-9]", lags):
                 raise _unmodelled(f"the lag {lags!r}")
-            return list(dict.fromkeys(self._listed(str(_cell(row, self._columns, "after")))))
-        except ValueError as error:
-            raise ValueError(f"line {row.line}: {error}") from None
+            cells = (str(_cell(row, self._columns, name)) for name in ("after", "details"))
+            return list(dict.fromkeys(place for cell in cells for place in self._listed(cell)))
+
+    def warn_of_spills(self, table: Table, rows: list[Row]) -> None:
+        """An unquoted list of predecessors pushes a number or a task into a spare last column."""
+        after, last = self._columns["after"], table.width - 1
+        if not table.delimiter or last in self._columns.values():
+            return
+        full = [row for row in rows if row.cell(last) != ""]
+        spilt = all(
+            row.cell(after) != ""
+            and self._is_task(row.cell(after + 1))
+            and (is_number(row.cell(last)) or self._is_task(row.cell(last)))
+            for row in full
+        )
+        if full and spilt and "succ" not in spaced_name(table.names[last]):
+            warn(
+                f"{listed([row.line for row in full])}: the cell after the predecessors names a "
+                "task too; if it is one of them, put the list in quotation marks"
+            )
+
+    def _is_task(self, cell: Cell) -> bool:
+        return any(self.labels.find(cell) in index for index in self._indexes)
 
     def _listed(self, text: str) -> Iterable[int]:
         # A name may itself hold a comma, so take the longest run of pieces that is one.
@@ -282,6 +347,8 @@ class _Tasks:
                 return [place for part in parts for place in part]
         close = difflib.get_close_matches(text, self.names, n=1)
         hint = f"did you mean {close[0]!r}?" if close else "part several with commas or semicolons"
+        if text.isdigit() and "id" not in self._columns:
+            hint = "if it is the number of a row, add a column 'ID' of those numbers"
         raise ValueError(f"the predecessor {text!r} is no task; {hint}")
 
     def _find(self, text: str) -> list[int]:
@@ -319,7 +386,7 @@ def _refuse_cycles(rows: list[Row], names: list[str], before: list[list[int]]) -
 def _durations(
     table: Table, rows: list[Row], columns: dict[str, int], three_points: str, decimal: str | None
 ) -> list[Any]:
-    used = {"duration", "low", "mode", "high"}
+    used = {"duration", *POINTS}
     if "distribution" in columns:
         used |= {*arc_laws.parameter_names(), *arc_laws.OPTIONAL_SPELLINGS.values()}
     elif columns.keys() & {"sd", "variance", "cv"} and "high" not in columns:
@@ -328,16 +395,15 @@ def _durations(
             "which names a law such as lognormal or gamma"
         )
     named = {name: position for name, position in columns.items() if name in used}
-    bare = _without_units(rows, list(named.values()))
+    if shares := [table.names[at] for at in named.values() if "%" in str(table.names[at])]:
+        raise ValueError(f"the column {shares[0]!r} holds percentages; give durations instead")
+    bare = _without_units(table, rows, list(named.values()))
+    parameters = read_parameters(bare, named, decimal, table.delimiter)
     laws, found = Laws(), []
-    for row, given in zip(
-        rows, read_parameters(bare, named, decimal, table.delimiter), strict=True
-    ):
-        try:
+    for row, given in zip(rows, parameters, strict=True):
+        with naming(f"line {row.line}"):
             written = _cell(row, columns, "distribution")
             found.append(_duration(laws, row.line, written, given, three_points))
-        except ValueError as error:
-            raise ValueError(f"line {row.line}: {error}") from None
     laws.warn_of_doubts()
     return found
 
@@ -352,16 +418,12 @@ def _duration(laws: Laws, line: int, written: Cell, given: Parameters, three_poi
     planned = given.pop("duration", None)
     written = written or (three_points if given.keys() - {"value"} else "constant")
     name = family_name(written)
-    if (
-        name == "constant"
-        and len(set(given.values())) == 1
-        and given.keys() <= {"low", "mode", "high"}
-    ):
+    if name == "constant" and len(set(given.values())) == 1 and given.keys() <= set(POINTS):
         given = {"value": next(iter(given.values()))}
     if name in ("pert", "triang") and "c" not in given:
         if planned is not None:
             given = {"mode": planned} | given
-        for key, usual in (("low", "optimistic"), ("mode", "most likely"), ("high", "pessimistic")):
+        for key, usual in zip(POINTS, ("optimistic", "most likely", "pessimistic"), strict=True):
             if key not in given:
                 raise ValueError(f"the {usual} duration is missing; give all three points")
     elif planned is not None and name == "constant":
@@ -371,22 +433,20 @@ def _duration(laws: Laws, line: int, written: Cell, given: Parameters, three_poi
     return laws.add(line, written, given)
 
 
-def _without_units(rows: list[Row], positions: Sequence[int]) -> list[Row]:
-    """Turn "5 days" into 5, if every duration that names a unit names the same one."""
-    units: dict[str, tuple[int, Cell]] = {}
+def _without_units(table: Table, rows: list[Row], positions: Sequence[int]) -> list[Row]:
+    """Turn "5 days" into 5, if the cells and the header that name a unit all name the same one."""
+    units = []
     bare = [Row(row.line, list(row.cells)) for row in rows]
     for row, position in itertools.product(bare, positions):
         cell = row.cell(position)
         if isinstance(cell, str) and cell in ("-", "–", "—"):
             row.cells[position] = ""
         elif (match := _WITH_UNIT.fullmatch(str(cell))) and is_number(match[1]):
-            row.cells[position], unit = match[1], match[2].casefold()
+            row.cells[position] = match[1]
             if re.search(r"[1-9]", match[1]):
-                units.setdefault(unit[:2] if unit[0] == "m" else unit[0], (row.line, cell))
-    if len(units) > 1:
-        (first_line, first), (line, second) = list(units.values())[:2]
+                units.append((row.line, str(cell)))
+    if clash := arc_laws.clash_of_units(table, rows, positions, units):
         raise ValueError(
-            f"line {line}: {second!r} is not in the unit of {first!r} on line {first_line}; "
-            "use one unit, since the length of a working day or week is not known"
+            f"{clash}; use one unit, since the length of a working day or week is not known"
         )
     return bare

@@ -5,12 +5,13 @@ decimal point, 12,5 and 1.234,5 a decimal comma. One such cell settles the readi
 like 1,234 show nothing, and if there are no others the reader asks.
 """
 
+import contextlib
 import inspect
 import itertools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ _ACCOUNTING_ZERO = re.compile(rf"({_CURRENCY}) *-|- *({_CURRENCY})", re.IGNORECA
 _PLAIN_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "−–—’\xa0\u202f\u2009", "---'   "
 )
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _LONGEST_NUMBER = 400  # a double written out in full
 
 
@@ -55,6 +57,14 @@ class Row(NamedTuple):
 
     line: int
     cells: list[Cell]
+    padded: Sequence[Cell] = ()  # as they were written, since a task list may be indented
+
+    @classmethod
+    def of(cls, line: int, padded: Sequence[Cell]) -> "Row":
+        cells = [c.strip().strip(_INVISIBLE) if isinstance(c, str) else c for c in padded]
+        while cells and cells[-1] == "":
+            cells.pop()
+        return cls(line, cells, padded)
 
     def cell(self, position: int) -> Cell:
         """Return the cell at `position`, or an empty one beyond the end of the row."""
@@ -70,30 +80,26 @@ class Row(NamedTuple):
 RowSource = Callable[[], Iterator[Row]]
 
 
-def filled_cells(cells: Iterable[Cell]) -> list[Cell]:
-    """Strip each cell of padding and invisible marks, and drop the empty ones at the end."""
-    stripped = [
-        cell.strip().strip("\ufeff\u200b\u200e\u200f\x1a") if isinstance(cell, str) else cell
-        for cell in cells
-    ]
-    while stripped and stripped[-1] == "":
-        stripped.pop()
-    return stripped
-
-
 def listed(lines: Sequence[int]) -> str:
     """Name some lines in a message, up to twenty of them."""
     more = f" and {len(lines) - 20} more" if len(lines) > 20 else ""
     return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:20]))}{more}"
 
 
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put the name of a file or a line, if there is one, in front of any `ValueError` inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}" if place else str(error)) from None
+
+
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the caller of the reader, however deep it arises."""
     modules = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(context=0))
-    depth = sum(
-        1 for _ in itertools.takewhile(lambda module: module.startswith("rarelib."), modules)
-    )
-    warnings.warn(message, UserWarning, stacklevel=depth + 1)
+    inside = list(itertools.takewhile(lambda module: module.startswith("rarelib."), modules))
+    warnings.warn(message, UserWarning, stacklevel=len(inside) + 1)
 
 
 def readings(cell: Cell) -> tuple[float | None, float | None, str]:
@@ -156,11 +162,8 @@ def parse_numbers(
     mark = decimal or _decimal_mark(values, cells, lines, delimiter)
     numbers = values[:, ".,".index(mark)].copy()
     for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
-        fault = (
-            "is too large a number"
-            if np.isinf(numbers[index])
-            else f"is not a number with decimal={mark!r}"
-        )
+        is_large = np.isinf(numbers[index])
+        fault = "is too large a number" if is_large else f"is not a number with decimal={mark!r}"
         raise ValueError(f"line {lines[index]}: {cells[index]!r} {fault}")
     return numbers
 
@@ -174,8 +177,7 @@ def _decimal_mark(
         point, comma = needs_point[0], needs_comma[0]
         raise ValueError(
             f"{cells[point]!r} on line {lines[point]} needs a decimal point but {cells[comma]!r} "
-            "on line "
-            f"{lines[comma]} a decimal comma; use one decimal mark throughout"
+            f"on line {lines[comma]} a decimal comma; use one decimal mark throughout"
         )
     if needs_comma.size:
         return ","
@@ -188,15 +190,13 @@ def _decimal_mark(
         return "."
     index = int((with_commas or differing)[0])
     doubt = (
-        f"line {lines[index]}: {cells[index]!r} is ambiguous, "
-        "as no number in the file shows which mark is the "
-        "decimal one and which separates thousands; "
+        f"line {lines[index]}: {cells[index]!r} is ambiguous, as no number in the file shows which "
+        "mark is the decimal one and which separates thousands; "
         f'pass decimal="." to read it as {values[index, 0]:g} '
         f'or decimal="," to read it as {values[index, 1]:g}'
     )
     if with_commas or delimiter == ";" or differing.size < len(cells):
         raise ValueError(doubt)
-    # Three decimals on every number is also what "%.3f" writes, and nothing here suggests another
-    # convention.
+    # Three decimals on every number is also what "%.3f" writes, and nothing suggests otherwise.
     warn(f"{doubt}. It was read as {values[index, 0]:g}.")
     return "."

@@ -4,7 +4,6 @@ Blank lines, comments and a title above the header are passed over. Nothing else
 hold data is read, or is named in an error or a warning.
 """
 
-import contextlib
 import itertools
 import operator
 import re
@@ -14,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from rarelib._files.rows import LAYOUT_ROWS, Cell, Row, RowSource, is_number, warn
-from rarelib._files.text import File, file_name, find_encodings, read_bytes, text_rows
+from rarelib._files.text import File, find_encodings, read_bytes, text_rows
 from rarelib._files.workbook import ZIP_SIGNATURE, workbook_rows
 
 # A missing or mistyped number, which must not be mistaken for a column's name.
@@ -56,6 +55,29 @@ class Table:
     encodings: list[str]  # the one in use, then any that fit as well
     source: RowSource
 
+    @property
+    def names(self) -> list[Cell]:
+        return self.header.cells if self.header else []
+
+    def all_rows(self, what: str, most: int) -> list[Row]:
+        """Return the rows of data, which must be from 1 to `most` arcs or tasks."""
+        if not (rows := list(itertools.islice(self.rows(), most + 1))):
+            raise ValueError(f"the file has no {what}")
+        if len(rows) > most:
+            raise ValueError(f"the file has more {what} than the limit of {most:,}")
+        return rows
+
+    def columns(self, meanings: Sequence[str | None]) -> dict[str, int]:
+        """Return the position of each column that has a meaning, given that of every column."""
+        found: dict[str, int] = {}
+        for position, meaning in enumerate(meanings):
+            if self.header and meaning and found.setdefault(meaning, position) != position:
+                raise ValueError(
+                    f"line {self.header.line}: the columns {self.names[found[meaning]]!r} and "
+                    f"{self.names[position]!r} mean the same; rename one"
+                )
+        return found
+
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
         """Yield the rows of data. Unless `quiet`, then warn of comments that look like data."""
         header_line = self.header.line if self.header else 0
@@ -71,41 +93,29 @@ class Table:
             elif self.header and len(row.cells) > self.width:
                 raise ValueError(
                     f"line {row.line} has {len(row.cells)} cells but the header on line "
-                    f"{header_line} has "
-                    f"{self.width}; name every column, quote any cell that holds the delimiter, "
-                    "or pass delimiter="
+                    f"{header_line} has {self.width}; name every column, quote any cell that "
+                    "holds the delimiter, or pass delimiter="
                 )
             else:
                 yield row
         if commented_out and not quiet:
             warn(
-                f"{len(commented_out)} row(s), the first on line {commented_out[0]}, "
-                "start with # and were left out "
-                "as comments; list them in skip_lines= to confirm that"
+                f"{len(commented_out)} row(s), the first on line {commented_out[0]}, start with # "
+                "and were left out as comments; list them in skip_lines= to confirm that"
             )
-
-
-@contextlib.contextmanager
-def naming_file(file: File) -> Iterator[None]:
-    """Put the file's name in front of any `ValueError` raised inside."""
-    try:
-        yield
-    except ValueError as error:
-        name = file_name(file)
-        raise ValueError(f"{name}: {error}" if name else str(error)) from None
 
 
 def open_table(
     file: File,
     is_header: Callable[[Row], bool],
-    *,
-    header_required: bool = False,
-    names: Sequence[object],
     decimal: str | None,
     delimiter: str | None,
     encoding: str | None,
     sheet: str | int | None,
     skip_lines: Iterable[int],
+    *,
+    names: Sequence[object] = (),
+    header_required: bool = False,
 ) -> Table:
     """Find the layout of `file`.
 
@@ -117,21 +127,14 @@ def open_table(
     data = read_bytes(file)
     encodings: list[str] = []
     if data.startswith(ZIP_SIGNATURE):
-        source, delimiter = workbook_rows(data, sheet=sheet, skip_lines=skipped), None
+        source, delimiter = workbook_rows(data, sheet, skipped), None
     elif sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but the file is text and has no sheets")
     else:
-        data, encodings = find_encodings(
-            data, encoding, [name for name in names if isinstance(name, str)]
-        )
-        source, delimiter = text_rows(
-            data,
-            encodings[0],
-            delimiter=delimiter,
-            decimal=decimal,
-            skip_lines=skipped,
-            is_header=is_header if header_required else None,
-        )
+        words = [name for name in names if isinstance(name, str)]
+        data, encodings = find_encodings(data, encoding, words)
+        deciding = is_header if header_required else None
+        source, delimiter = text_rows(data, encodings[0], delimiter, decimal, skipped, deciding)
 
     top = list(itertools.islice(source(), LAYOUT_ROWS))
     if not top:
@@ -148,8 +151,7 @@ def open_table(
         if _looks_like_data(row, header):
             raise ValueError(
                 f"line {row.line} looks like data but stands above the header on line "
-                f"{header.line}; "
-                f"move it, or leave it out with skip_lines=[{row.line}]"
+                f"{header.line}; move it, or leave it out with skip_lines=[{row.line}]"
             )
     if header.is_comment and header.cells[0] != "#":
         header = Row(header.line, [str(header.cells[0]).lstrip("# "), *header.cells[1:]])

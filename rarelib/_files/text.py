@@ -17,6 +17,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import IO
 
 from rarelib._files.rows import (
@@ -26,7 +27,6 @@ from rarelib._files.rows import (
     Cell,
     Row,
     RowSource,
-    filled_cells,
     is_number,
 )
 
@@ -66,9 +66,8 @@ def file_name(file: File) -> str:
 
 def read_bytes(file: File) -> bytes:
     """Return the content of a path or an open file, unless it is too large or is no table."""
-    too_large = ValueError(
-        f"the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB; split it"
-    )
+    limit = MAX_FILE_BYTES // 10**6
+    too_large = ValueError(f"the file is larger than the limit of {limit} MB; split it")
     if isinstance(file, str | os.PathLike):
         path = os.path.expanduser(file)
         if os.path.getsize(path) > MAX_FILE_BYTES:
@@ -179,11 +178,10 @@ def _is_odd(word: str) -> bool:
 def text_rows(
     data: bytes,
     encoding: str,
-    *,
     delimiter: str | None,
     decimal: str | None,
     skip_lines: Collection[int],
-    is_header: Callable[[Row], bool] | None = None,
+    is_header: Callable[[Row], bool] | None,
 ) -> tuple[RowSource, str]:
     """Return a function that iterates over the filled rows of `data`, and the delimiter in use."""
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
@@ -199,43 +197,44 @@ def text_rows(
         )
         if is_header:
             pairs = itertools.product(itertools.islice(filled, LAYOUT_ROWS), _DELIMITERS)
-            fits = (mark for line, mark in pairs if is_header(Row(0, _split(line, mark))))
+            fits = (
+                mark
+                for line, mark in pairs
+                if not (mark == " " and re.search("[;|,]", line))
+                and is_header(Row(0, _split(line, mark)))
+            )
             delimiter = next(fits, ",")
         else:
             written = (line for line in filled if not line.startswith("# "))
             delimiter = _find_delimiter(list(itertools.islice(written, LAYOUT_ROWS)), decimal)
 
+    # Spaces that begin a cell are kept, unless they may stand before a quotation mark.
+    records = partial(_records, delimiter=delimiter, indented=' "' not in data.decode(encoding))
+
     def rows() -> Iterator[Row]:
         quotes_checked = False
-        for first, last, cells in _records(
-            _lines(data, encoding, skip_lines), delimiter, strict=False
-        ):
+        for first, last, cells in records(_lines(data, encoding, skip_lines)):
             if last > first and not quotes_checked:
-                # A stray quotation mark would swallow the rows after it, so such a file must quote
-                # by the book.
-                for _ in _records(_lines(data, encoding, skip_lines), delimiter, strict=True):
-                    pass
-                quotes_checked = True
-            if filled := filled_cells(cells):
-                yield Row(first, filled)
+                # A stray quotation mark would swallow the rows after it, so quote by the book.
+                quotes_checked = all(records(_lines(data, encoding, skip_lines), strict=True))
+            if (row := Row.of(first, cells)).cells:
+                yield row
 
     return rows, delimiter
 
 
 def _lines(data: bytes, encoding: str, skip_lines: Collection[int]) -> Iterator[str]:
     """Decode line by line, blanking the skipped lines so that the others keep their numbers."""
-    for number, line in enumerate(
-        io.TextIOWrapper(io.BytesIO(data), encoding, newline=""), start=1
-    ):
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+    for number, line in enumerate(lines, start=1):
         if len(line) > _LONGEST_LINE:
-            raise ValueError(
-                f"line {number} is longer than the limit of {_LONGEST_LINE:,} characters"
-            )
+            limit = f"the limit of {_LONGEST_LINE:,} characters"
+            raise ValueError(f"line {number} is longer than {limit}")
         yield "\n" if number in skip_lines else line
 
 
 def _records(
-    lines: Iterator[str], delimiter: str, *, strict: bool
+    lines: Iterator[str], delimiter: str, *, strict: bool = False, indented: bool = False
 ) -> Iterator[tuple[int, int, list[str]]]:
     """Yield the first line, the last line and the cells of each record."""
     if delimiter == " ":
@@ -243,7 +242,8 @@ def _records(
     elif delimiter == ONE_COLUMN:
         # A line of "" is a missing value, not a blank line: keep its marks, so that it is reported.
         lines = ('""""""' if line.strip() == '""' else line for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True, strict=strict)
+    skip = delimiter == " " or not indented
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=skip, strict=strict)
     first = 1
     try:
         for cells in reader:
@@ -257,7 +257,7 @@ def _records(
 
 def _split(line: str, delimiter: str) -> list[Cell]:
     try:
-        return filled_cells(next(_records(iter([line]), delimiter, strict=False))[2]) or [""]
+        return Row.of(0, next(_records(iter([line]), delimiter))[2]).cells or [""]
     except ValueError:  # reported with its line number when the rows are read
         return [line]
 
@@ -278,18 +278,13 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     most = max(map(len, support.values()))
     if most == 0:
         has_numbers = any(is_number(_split(line, ONE_COLUMN)[0]) for line in lines)
-        present = (
-            delimiter for delimiter in _DELIMITERS[:-1] if any(delimiter in line for line in lines)
-        )
+        present = (mark for mark in _DELIMITERS[:-1] if any(mark in line for line in lines))
         return ONE_COLUMN if has_numbers else next(present, ONE_COLUMN)
     # In a short table the spaces in a title can outvote a delimiter that every row has.
     delimiter = next(
-        delimiter
-        for delimiter in _DELIMITERS
-        if 2 * len(support[delimiter]) > most
-        or (
-            support[delimiter] and _runs_from_header_to_end(lines, support[delimiter][0], delimiter)
-        )
+        mark
+        for mark, split in support.items()
+        if 2 * len(split) > most or (split and _runs_from_header_to_end(lines, split[0], mark))
     )
     if delimiter in ", " and _is_one_column(lines, support[delimiter], delimiter, decimal):
         return ONE_COLUMN

@@ -439,3 +439,58 @@ def test_identifiers_written_as_one_word_are_not_losses(header):
 )
 def test_accounting_formats(cells):
     assert read(f"Loss\n{cells}") == [0, 1200.5]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"</worksheet>", b'<extLst><ext uri="unknown"/></extLst></worksheet>'),
+        (b"</worksheet>", b"<headerFooter><oddHeader>1</oddHeader></headerFooter></worksheet>"),
+        (b' r="B3"', b""),
+        (b"<t>loss</t>", b"<r><t>lo</t></r><r><t>ss</t></r><rPh><t>guide</t></rPh>"),
+    ],
+)
+def test_workbooks_of_other_programs_are_read_without_warnings(old, new):
+    book = edited(workbook(data=[["size", "loss"], [1, 5.5], [2, 7]]), old, new)
+    assert read(book) == [5.5, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Currency,Amount\nEUR,100\nJPY,50000\n", "line 2 is in EUR but line 3 in JPY"),
+        ("Claim No,Paid\n7,100\n8,70\n7,50\n", "on line 2 and again on line 4"),
+        ("Year,Loss\n2001,12\n2002,13\nCount,2\nMax,13\n", r"skip_lines=\[4, 5\]"),
+    ],
+)
+def test_rows_that_are_not_losses_of_one_kind_are_named(text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text)
+
+
+def test_a_bare_workbook_with_shared_strings_as_excel_saves_them():
+    main = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
+    kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+
+    def links(**paths):
+        each = (
+            f'<Relationship Id="{k}" Type="{kinds}/{k}" Target="{v}"/>' for k, v in paths.items()
+        )
+        return f"<Relationships>{''.join(each)}</Relationships>"
+
+    parts = {
+        "_rels/.rels": links(officeDocument="xl/book.xml"),
+        "xl/_rels/book.xml.rels": links(worksheet="a.xml", sharedStrings="/xl/text.xml"),
+        "xl/book.xml": f'<workbook {main} xmlns:r="{kinds}"><sheets>'
+        '<sheet name="a" r:id="worksheet"/></sheets></workbook>',
+        "xl/text.xml": f"<sst {main}><si><t>7.5</t></si><si><t>Loss</t></si></sst>",
+        "xl/a.xml": f'<worksheet {main}><sheetData><row r="2"><c r="C2" t="s"><v>1</v></c></row>'
+        '<row r="4"><c r="A4"><v>3</v></c><c r="C4" t="s"><v>0</v></c></row>'
+        '<row r="5"><c r="A5"><v>4</v></c><c r="C5"><v>1.5E+3</v></c></row>'
+        "</sheetData></worksheet>",
+    }
+    with zipfile.ZipFile(saved := io.BytesIO(), "w") as book:
+        for name, text in parts.items():
+            book.writestr(name, text)
+    assert read(saved.getvalue()) == [7.5, 1500]
+    assert read(saved.getvalue(), skip_lines=[4]) == [1500]

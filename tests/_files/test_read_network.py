@@ -283,3 +283,16 @@ def test_a_misspelt_node_on_two_way_roads_is_named_but_not_a_way_back():
     with pytest.warns(UserWarning, match="lines 3, 4: .*1 → Brigde, Bridge → 2"):
         read("from,to,law,mean\n1,2,exp,1\n1,Brigde,exp,1\nBridge,2,exp,1", two_way=True)
     read("from,to,law,mean\n1,3,exp,1\n3,1,exp,1\n3,2,exp,1\n2,3,exp,1")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("from,to,law,mean (h),sd (min)\n1,2,gamma,2,30", "'min' is not in the unit of 'h'"),
+        ("from,to,law,mean,unit\n1,2,exp,2,h\n1,2,exp,30,min", "line 3: 'min'"),
+        ("from,to,law,mean,two_way\n1,2,exp,2,yes\n2,1,exp,2,yes", "lines 2, 3 are the two"),
+    ],
+)
+def test_mixed_units_and_doubled_roads_are_named(text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text)

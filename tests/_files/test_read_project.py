@@ -4,6 +4,7 @@ import io
 
 import matplotlib.pyplot as plt
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from checks import assert_agrees
@@ -166,3 +167,76 @@ def test_the_drawing_names_the_tasks():
     assert [text.get_text() for text in ax.texts] == list(BEFORE)
     assert len(ax.patches) == 3
     plt.close("all")
+
+
+def lines(text):
+    return text.replace(" / ", "\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID,Active,Task Mode,Name,Duration,Start,Predecessors,Outline Level,Constraint Type,Number1"
+        " / 1,Yes,Auto Scheduled,Dig,5 days,Mon 1/5/26,,1,As Soon As Possible,0"
+        " / 2,Yes,Auto Scheduled,Pour,2 days?,Mon 1/12/26,1,1,As Soon As Possible,0",
+        "Activity ID,Activity Name,Original Duration(d),Remaining Duration,Predecessor Details,WBS"
+        " / A10,Dig,5,5,,P.1 / A20,Pour,2d,2d,A10: FS,P.1",
+        "Activity ID,Activity Name,Duration,Predecessors / A10,Dig,5, / A20,Pour,2,A10*",
+        "Task,Predecessors,Optimistic Dur.,Best estimate,Worst case / Dig,,4,5,6 / Pour,Dig,1,2,3",
+        "ID,Task,Duration,Predecessors,Crew / 1,Dig,5,,2 / 2,Pour,2,1,1",
+    ],
+)
+def test_exports_of_planning_programs(text):
+    project = read(lines(text))
+    assert project.predecessors == {"Dig": (), "Pour": ("Dig",)}
+    assert means(project) == pytest.approx([5, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Task,Predecessors,Duration,Active / A,,1,Yes / B,,9,No", "line 3: an inactive"),
+        ("Task,After,Days,Activity Type / A,,1,Task / B,,9,Level of Effort", "line 3: .*summary"),
+        ("Outline Number,Task,After,Days / 1,All,,9 / 1.1,A,,9", "line 2: .*summary"),
+        ("Task,After,Days,Predecessor Details / A,,1, / B,A,2,A: SS", "line 3: the link"),
+        ("Task,After,Days,Predecessor Details / A,,1, / B,A,2,A: FS 5", "line 3: the link"),
+        ("Task,After,Duration,Unit / A,,1,weeks / B,A,3,days", "line 3: .*unit"),
+        ("Task,After,Duration (days) / A,,2 wks / B,A,3", "line 2: .*unit"),
+        ("Task,After,Duration / A,,2 days / B,A,3 edays", "line 3: .*unit"),
+        ("Task,After,Min (days),Likely (days),Max (weeks) / A,,1,2,3", "line 1: .*unit"),
+        ("Task,After,Duration,Min %,Max % / A,,100,90,130", "percentages"),
+        ("Task,After,Duration / A,,1 / B,1,2", "add a column 'ID'"),
+    ],
+)
+def test_what_an_export_holds_beyond_the_model_is_refused(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(lines(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Task,After,Duration / Phase,,3 /    A,,1 /    B,A,2", r"summaries.*skip_lines=\[2\]"),
+        ("ID,Task,After,Duration / 1,Phase,,3 / 1.1,A,,1 / 1.2,B,1.1,2", "line 2: .*summaries"),
+        ("ID,Task,After,Duration / Site,,,3 / A1,A,,1 / A2,B,A1,2", "line 2: .*summaries"),
+        ("Task,After,Days,Constraint Type / A,,1, / B,A,2,Must Start On", "line 3: .*Constraint"),
+        ("Task,After,Days,% Complete / A,,1,50% / B,A,2,0%", "line 2: .*Complete"),
+        ("Task,After,Days,P90 / A,,1,4", "line 2: .*P90"),
+        ("Task,Days,After,Notes / A,5,, / B,3,, / C,7,A,B", "line 4: .*quotation marks"),
+        ("ID;Task;After;Days;Notes / 1;A;;5; / 2;B;;3; / 3;C;1;2;7", "line 4: .*quotation marks"),
+    ],
+)
+def test_what_may_change_the_schedule_is_warned_of(text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(lines(text))
+
+
+def test_a_workbook_shows_summaries_by_indenting_their_tasks():
+    book = openpyxl.Workbook()
+    for row in [["Task", "After", "Days"], ["Phase", None, 2], ["A", None, 2]]:
+        book.active.append(row)
+    book.active["A3"].alignment = openpyxl.styles.Alignment(indent=1)
+    book.save(saved := io.BytesIO())
+    with pytest.warns(UserWarning, match="line 2: .*summaries"):
+        read(saved.getvalue())
+    assert read(saved.getvalue(), skip_lines=[2]).tasks == ("A",)

@@ -14,6 +14,7 @@ from scipy import stats
 
 import rarelib as rl
 from rarelib.models._networks import censoring, flow
+from rarelib.models._networks.cells import GuideTable
 
 REFERENCE = pd.read_csv(rl.data_path("networks/exact.csv"))
 LAW = stats.expon()
@@ -246,3 +247,14 @@ def test_the_drawing_thickens_the_stretched_arcs():
     with pytest.raises(ValueError, match="one for each arc"):
         rl.plots.network(bridge, [1, 2])
     plt.close("all")
+
+
+def test_a_guide_table_finds_what_a_search_does():
+    rng = np.random.default_rng(0)
+    smooth = np.sort(rng.lognormal(size=50))
+    table = np.array([smooth, smooth**20, 1e9 + 1e-6 * smooth, smooth.round(), 0 * smooth])
+    guide = GuideTable(table, table[:, 40])
+    for row, entries in enumerate(table):
+        near = np.nextafter(entries, [[-np.inf], [np.inf]]).ravel()
+        keys = np.r_[entries, near, rng.uniform(-1, 5, 2000), -np.inf, np.inf]
+        assert guide.search(row, keys).tolist() == entries.searchsorted(keys, "right").tolist()
