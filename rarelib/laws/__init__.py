@@ -9,9 +9,11 @@ its functions, and `_survey.py`, `_tabulate.py` and `_quantile_table.py` make a 
 
 from rarelib.laws._discrete import Table as Table
 from rarelib.laws._given import as_law as as_law
+from rarelib.laws._given import as_laws as as_laws
+from rarelib.laws._given import columns_by_law as columns_by_law
+from rarelib.laws._given import lists_laws as lists_laws
 from rarelib.laws._given import require_non_negative as require_non_negative
 from rarelib.laws._law import Law as Law
-from rarelib.laws._law import beyond_trust as beyond_trust
 from rarelib.laws._layer import Layer as Layer
 from rarelib.laws._layer import layer_of as layer_of
 from rarelib.laws._normal_scores import FULL_REACH as FULL_REACH

@@ -15,7 +15,7 @@ from scipy import special
 
 from rarelib.core._types import Floats, Sampler, Shape
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE, TABLE_DEPTH, Law
-from rarelib.laws._survey import Source
+from rarelib.laws._survey import Source, is_denormal
 from rarelib.laws._tabulate import Tabulation, tabulate
 
 TOLERANCE = 1e-9  # of a table: far below any error bar, at a few thousand panels
@@ -109,8 +109,7 @@ def decay_rate(distances: Floats, logs: Floats) -> float:
 
     If the slope is still steepening there, δ is infinite; if still flattening, the tail is heavy.
     """
-    denormal = (logs > -746) & (logs < -FLOAT_DEPTH)  # inexact if computed as log(density)
-    usable = np.flatnonzero(np.isfinite(logs) & ~denormal)
+    usable = np.flatnonzero(np.isfinite(logs) & ~is_denormal(logs))
     if usable.size < 3:
         return math.inf
     stride = min(4, usable.size // 3)

@@ -6,7 +6,7 @@ or read by `_scipy.py`, under a `Layer` that holds its location and scale.
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -47,11 +47,34 @@ def as_law(name: str, given: Any, *, constant: bool = False) -> Law:
     if isinstance(given, Mapping):
         return _from_chances(name, given)
     if hasattr(given, "__len__") and not isinstance(given, str):
-        return _from_observations(name, given)
+        return _table(name, given, None)
     raise TypeError(
         f"{name} must be a frozen scipy.stats distribution such as stats.norm(0, 1), or an "
         f"array of observations, not {type(given).__name__}."
     )
+
+
+def as_laws(name: str, listed: Sequence[Any]) -> list[Law]:
+    """Return the law of each entry, which may be a number. One listed twice is read once."""
+    read: dict[int, Law] = {}
+    for index, given in enumerate(listed):
+        if id(given) not in read:
+            read[id(given)] = as_law(f"{name}[{index}]", given, constant=True)
+    return [read[id(given)] for given in listed]
+
+
+def lists_laws(given: Any) -> bool:
+    """Whether ``given`` lists independent laws. A list of numbers is the observations of one."""
+    listed = isinstance(given, list | tuple)
+    return listed and not (given and all(isinstance(item, numbers.Real) for item in given))
+
+
+def columns_by_law(laws: Sequence[Law]) -> dict[Law, list[int]]:
+    """Return where each law is listed, so that one call can serve all its columns."""
+    columns: dict[Law, list[int]] = {}
+    for column, law in enumerate(laws):
+        columns.setdefault(law, []).append(column)
+    return columns
 
 
 def require_non_negative(name: str, law: Law) -> None:
@@ -83,10 +106,6 @@ def _table(name: str, values: Any, weights: Any, loc: float = 0.0) -> Table:
     if (kind := np.asarray(values).dtype).kind == "f":  # ties are as fine as the data, no finer
         table.tie_slack = max(table.tie_slack, float(np.finfo(kind).eps))
     return table
-
-
-def _from_observations(name: str, observed: Any) -> Law:
-    return _table(name, observed, None)
 
 
 def _from_chances(name: str, chances: Mapping[float, float]) -> Law:

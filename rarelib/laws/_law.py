@@ -32,7 +32,7 @@ NO_POINTS: Floats = np.empty(0)
 FLOAT_DEPTH = 700.0  # exp(−700) is about the least probability that a float holds in full
 TABLE_DEPTH = 1e5  # tails are tabulated and tilted down to exp(−TABLE_DEPTH)
 SIGNAL_TO_NOISE = 1e3  # a tail is trusted while it is this many times its absolute error
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)  # nine digits on a short cell
 
 
 class Law(ABC):
@@ -156,9 +156,7 @@ class Law(ABC):
 
     def doubts(self, name: str, values: ArrayLike) -> tuple[str, ...]:
         """Return a warning if ``values``, typical of an event, lie beyond `trusted`."""
-        low, high = self.trusted
-        outside = np.mean((np.asarray(values) < low) | (np.asarray(values) > high))
-        return (beyond_trust(name),) if outside >= 1 / SIGNAL_TO_NOISE else ()
+        return beyond_trust(name, values, *self.trusted)
 
     # Moments
 
@@ -282,9 +280,12 @@ class Law(ABC):
         return "a table of values" if self.finite else "a law"
 
 
-def beyond_trust(name: str) -> str:
+def beyond_trust(name: str, values: ArrayLike, low: float, high: float) -> tuple[str, ...]:
+    """Return a warning if a share of ``values`` that could show in an answer is out of range."""
+    if np.mean(np.less(values, low) | np.greater(values, high)) < 1 / SIGNAL_TO_NOISE:
+        return ()
     return (
         f"The event lies further in the tail of {name} than that law could be computed, so its "
         "tail was extrapolated and the estimate may be biased; give the law a _logpdf or an "
-        "exact _sf."
+        "exact _sf.",
     )

@@ -19,7 +19,7 @@ from scipy import special
 
 from rarelib.core._types import Floats, Ints
 from rarelib.laws._continuous import Normal
-from rarelib.laws._given import as_law
+from rarelib.laws._given import as_laws
 from rarelib.laws._law import Law, beyond_trust
 from rarelib.laws._layer import Layer
 
@@ -47,9 +47,7 @@ class NormalScores:
         reach: float = FULL_REACH,
         check_time: Callable[[], None] = lambda: None,
     ) -> None:
-        read = {id(law): law for law in laws}
-        read = {key: as_law("inputs", law) for key, law in read.items()}
-        self.laws: list[Law] = [read[id(law)] for law in laws]
+        self.laws = as_laws("inputs", laws)
         self.dimension, self._reach = len(laws), reach
         self._loc, self._scale = np.zeros(len(laws)), np.ones(len(laws))
         groups: dict[Law, list[int]] = {}
@@ -96,6 +94,14 @@ class NormalScores:
             block += self._loc
         return x
 
+    def scores(self, x: Floats) -> Floats:
+        """The normal scores nearest to 0 that give the inputs ``x``, by bisection."""
+        side = np.sign(x - self.values(np.zeros((1, self.dimension))))
+        far = 128.0 * side
+        for step in 2.0 ** np.arange(6, -13, -1):
+            far -= step * side * (side * (self.values(far - step * side) - x) >= 0)
+        return np.asarray(far)
+
     def column(self, index: int, z: Floats) -> Floats:
         """The values of one input alone, for normal scores of any shape."""
         if self._offsets[index] >= 0:
@@ -117,8 +123,8 @@ class NormalScores:
 
     def doubts(self, z: Floats) -> tuple[str, ...]:
         """A warning if the points ``z``, typical of the event, lie where quantiles are guessed."""
-        outside = np.mean((z < self._trusted[0]) | (z > self._trusted[1]), axis=0)
-        return (beyond_trust(f"inputs[{outside.argmax()}]"),) if outside.max() >= 0.001 else ()
+        worst = np.sum((z < self._trusted[0]) | (z > self._trusted[1]), axis=0).argmax()
+        return beyond_trust(f"inputs[{worst}]", z[:, worst], *self._trusted[:, worst])
 
     def _look_up(self, z: Floats, offsets: Ints) -> Floats:
         position = z + self._reach

@@ -3,6 +3,8 @@
 Formulas fail in the tails. 1 − cdf is round-off below 1e-16, a density underflows or turns
 to noise, and a cap leaves a mass that no density shows. So before a law is tabulated, each
 tail is walked outwards from the bulk, to the last point at which it can be believed.
+
+`Survey` places the bulk, and `Walk` finds each `End`. Read `_tabulate.py` next.
 """
 
 import math
@@ -14,16 +16,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarelib.core._types import Floats
-from rarelib.laws._law import SIGNAL_TO_NOISE
+from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE
 from rarelib.laws._quantile_table import Axis
 
 ROUND_OFF = 1e-15  # of a tail computed as 1 − cdf
 LEAST_TAIL = 1e-290  # nearer to underflow, a tail that is not a logarithm loses digits
-# A log density computed as log(density) is inexact in this range, just above underflow.
-_DENORMAL = (-746.0, -700.0)
+_ABOVE_NOISE = 100  # a tail this many times its round-off still has two digits
 _ABRUPT = -200.0  # a log density that falls from above this to nothing has ended, not underflowed
 _BULK = 1e-6  # of the peak density; the noise above this is what a formula always has
 _FAR = 1e-9  # faults in a tail smaller than this end the table; nearer ones must be resolved
+_STRIDE = 1 / 32  # of a walk, in log distance: fine enough to stop within a factor 2 in a tail
 
 
 @dataclass(frozen=True)
@@ -75,149 +77,178 @@ class Survey:
         distances = self.scale * np.sinh(np.arange(0, math.asinh(reach / self.scale), step))
         return self.centre + side * np.append(distances, reach)
 
-    def steps(self, w: Floats) -> Floats:
-        """Return, for each point of a walk, a distance over which a smooth law changes little."""
-        strides = np.abs(np.diff(w, prepend=np.inf))  # short among the landmarks of a narrow peak
-        return np.minimum(np.clip(np.abs(w - self.centre), self.scale, 1), 32 * strides)
-
     def log_density(self, x: Floats) -> Floats:
         """Return the log density of w, at the points whose values are ``x``."""
         assert self.source.log_density
         return self.source.log_density(x) + self.axis.log_stretch(x)
 
-    def tail(self, x: Floats, side: int) -> Floats:
-        assert self.source.tails
-        return self.source.tails(x)[int(side > 0)]
 
-    def end(self, side: int, depth: float) -> End:
-        """Walk out along the left (−1) or right (1) tail, at most until it is exp(−depth)."""
-        w = np.append(
-            self.outwards(side, 1 / 32), self.marks[side * (self.marks - self.centre) > 0]
-        )
-        w = side * np.unique(side * w)
-        x, bound = self.axis.fold(w), self.source.support[side > 0]
-        tail, noise, atom = np.zeros(w.size), 0.0, 0.0
-        if self.source.tails:
-            tail, noise, atom = self._own_tail(x, side)
-        spare = tail - atom * (1 + 1e-12)
-        alive = spare > max(100 * noise, LEAST_TAIL)
-        logs, sound = np.full(w.size, -np.inf), np.ones(w.size, dtype=bool)
-        if self.source.log_density:
-            logs, sound = self._own_density(w, side, spare > _FAR)
-            alive = (alive & sound) | (spare > _FAR) | (logs > logs.max() - depth)
+class Walk:
+    """What a source says at points from its centre out along the left (−1) or right (1) tail.
+
+    ``tail`` is from its tail functions, and ``spare`` is that less any ``atom`` at the end of the
+    support. ``logs`` is from its density, which is ``sound`` until it turns to noise.
+    """
+
+    def __init__(self, survey: Survey, side: int) -> None:
+        self.survey, self.source, self.axis, self.side = survey, survey.source, survey.axis, side
+        marks = survey.marks[side * (survey.marks - survey.centre) > 0]
+        self.w = side * np.unique(side * np.append(survey.outwards(side, _STRIDE), marks))
+        self.x, self.bound = self.axis.fold(self.w), self.source.support[side > 0]
+        # Distances over which a smooth law changes little; short at a narrow peak's landmarks.
+        reach = np.clip(np.abs(self.w - survey.centre), survey.scale, 1)
+        self.steps = np.minimum(reach, np.abs(np.diff(self.w, prepend=np.inf)) / _STRIDE)
+        self.tail, self.noise, self.atom = self._read_tail()
+        self.spare = self.tail - self.atom * (1 + 1e-12)
+        self.logs, self.sound = self._read_density()
+
+    def end(self, depth: float) -> End:
+        """Return where the table should stop: at most where the tail is exp(−depth)."""
+        alive = self.sound & (self.spare > max(_ABOVE_NOISE * self.noise, LEAST_TAIL))
+        alive |= (self.spare > _FAR) | (self.logs > self.logs.max() - depth)
         last = max(int(np.flatnonzero(alive).max(initial=0)), 1)
-        after = min(last + 1, w.size - 1)
+        if not self._stops_abruptly(last):
+            return self._fading_end(last)
+        w, x, noise = self.w, self.x, self.noise
+        if self.atom:
+            return End(w[last + 1], math.log(self.atom), 0.0, noise, _log(noise), False, self.bound)
+        # If the centre is itself the last atom, the search starts just short of it.
+        start = x[last] if alive[last] else x[0] - self.side * _FAR * (abs(x[0]) + self.axis.width)
+        edge, ended = self._end_of_mass(start, x[last + 1 if self.source.log_density else -1])
+        if ended:
+            return End(w[last + 1], -np.inf, 1.0, noise, -np.inf, False, edge)
+        if self.source.log_density:  # it merely underflows there
+            w[last], x[last], self.tail[last] = self.axis.unfold(edge), edge, 0.0
+            self.logs[last] = self.survey.log_density(x[last])
+        return self._fading_end(last)
 
-        dense = bool(self.source.log_density)
-        sizeable = logs[last] > logs.max() + _ABRUPT or spare[last] > _FAR
-        vanished = (logs[after:] == -np.inf).all() and (spare[after:] <= 100 * noise).all()
-        if after > last and vanished and sound[after] and (sizeable or not dense):
-            if atom:
-                return End(w[after], math.log(atom), 0.0, noise, _log(noise), False, bound)
-            # If the centre is itself the last atom, the search starts just short of it.
-            start = x[last] if alive[last] else x[0] - side * 1e-9 * (abs(x[0]) + self.axis.width)
-            edge, ended = self._end_of_mass(start, x[after if dense else -1], x[0], side)
-            if ended:
-                return End(w[after], -np.inf, 1.0, noise, -np.inf, False, edge)
-            if dense:  # it merely underflows there
-                w[last], x[last], tail[last] = self.axis.unfold(edge), edge, 0.0
-                logs[last] = self.log_density(x[last])
+    def _own_tail(self, x: Floats) -> Floats:
+        assert self.source.tails
+        return self.source.tails(x)[int(self.side > 0)]
 
-        slope, log_rest = self._extrapolated(w[: last + 1], tail[: last + 1], logs[last], side)
-        log_error = log_rest if self.source.log_density else _log(noise)
-        if tail[last] > max(SIGNAL_TO_NOISE * noise, LEAST_TAIL) or atom:
-            log_rest, log_error = math.log(max(tail[last], atom)), _log(noise)
-        if math.isfinite(bound):
-            # A power law is right at a finite end. But a cap's atom, which is about the density
-            # times the scale, can hide in the round-off of the tail function.
-            misplaced = spare[last] if atom else 0.0  # what the table puts in the atom besides
-            log_error = _log(noise + max(misplaced, 0)) if side > 0 else -np.inf
-            if self.source.log_density and not atom:
-                hidden = logs[last] - self.axis.log_stretch(x[last]) + _log(10 * abs(x[0] - bound))
-                seen = hidden > log_error + math.log(SIGNAL_TO_NOISE)
-                log_error = -np.inf if seen else min(log_error, hidden)
-        beyond = bool(dense and sound[after] and logs[last] < 2 * _DENORMAL[0])
-        return End(w[last], log_rest, 0.0 if atom else slope, noise, log_error, beyond, bound)
-
-    def _own_tail(self, x: Floats, side: int) -> tuple[Floats, float, float]:
+    def _read_tail(self) -> tuple[Floats, float, float]:
         """Return the source's tail, its absolute error, and any atom at the end of the support."""
-        tail = self.tail(x, side)
+        if not self.source.tails:
+            return np.zeros(self.w.size), 0.0, 0.0
+        tail = self._own_tail(self.x)
         # A tail that rises again, as one found by quadrature does, has failed from there on.
         failed = np.isnan(tail) | (np.diff(tail, prepend=1) > 1e-7)
         tail = np.where(np.cumsum(failed) > 0, 0, np.minimum.accumulate(tail).clip(0))
-        noise = 0.0 if tail.min(where=tail > 0, initial=1) < ROUND_OFF**1.4 else ROUND_OFF
-        end = self.source.support[side > 0]
-        if math.isinf(end):
+        # 1 − cdf has no values between 0 and 1e-16, so one far below that shows a true tail.
+        noise = 0.0 if tail.min(where=tail > 0, initial=1) < 1e-21 else ROUND_OFF
+        if math.isinf(self.bound):
             return tail, noise, 0.0
-        nearest = max(abs(np.spacing(end)), 1e-300) * np.array([1, 1e3])
-        at_end, nearby = self.tail(end - side * nearest, side)
+        # An atom leaves the tail flat over the last thousand floats; a pole does not.
+        nearest = max(abs(np.spacing(self.bound)), 1e-300) * np.array([1, 1e3])
+        at_end, nearby = self._own_tail(self.bound - self.side * nearest)
         return tail, noise, float(at_end) if at_end > max(0.99 * nearby, 4 * noise) else 0.0
 
-    def _own_density(
-        self, w: Floats, side: int, massive: NDArray[np.bool_]
-    ) -> tuple[Floats, NDArray[np.bool_]]:
+    def _read_density(self) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the log density of w, and whether it is sound as far as each point."""
-        # Five close points, whose fourth difference is nothing unless the density is noise.
-        probes = self.axis.fold(w - side * 1e-3 * self.steps(w) * np.arange(5)[:, None])
+        everywhere = np.ones(self.w.size, dtype=bool)
+        if not self.source.log_density:
+            return np.full(self.w.size, -np.inf), everywhere
         if self.source.exact:
-            return np.nan_to_num(self.log_density(probes[0]), nan=-np.inf, neginf=-np.inf), w == w
-        probed = self.log_density(probes)
+            logs = self.survey.log_density(self.x)
+            return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf), everywhere
+        # Five close points, whose fourth difference is nothing unless the density is noise.
+        probes = self.axis.fold(self.w - self.side * 1e-3 * self.steps * np.arange(5)[:, None])
+        probed = self.survey.log_density(probes)
         logs = np.where(probed[0] < np.inf, probed[0], -np.inf)
-        own = logs - self.axis.log_stretch(probes[0])
-        denormal = (_DENORMAL[0] < own) & (own < _DENORMAL[1])
+        inexact = is_denormal(logs - self.axis.log_stretch(self.x))
         roughness = np.abs(np.diff(probed, 4, axis=0)[0])
         bulk = logs > np.maximum.accumulate(logs) + math.log(_BULK)
         usual = np.quantile(np.append(roughness[bulk & (roughness < 1)], 0), 0.8)
+        # Noise is far rougher than the bulk, and loses more than six digits, or at most three.
         smooth = roughness < np.clip(30 * usual, 1e-6, 1e-3) * (1 + np.abs(logs) / 100)
-        fine = smooth | (probed == -np.inf).all(axis=0) | denormal | massive | bulk
+        fine = smooth | (probed == -np.inf).all(axis=0) | inexact | (self.spare > _FAR) | bulk
         # One rough point may be a jump; two in a row are noise.
         sound = np.cumsum(~fine & ~np.append(fine[1:], False)) == 0
-        return np.where(sound & ~denormal, logs, -np.inf), sound
+        return np.where(sound & ~inexact, logs, -np.inf), sound
 
-    def _extrapolated(
-        self, w: Floats, tail: Floats, log_density: float, side: int
-    ) -> tuple[float, float]:
-        """Return the slope of the log tail at the last of ``w``, and the log tail there."""
-        if log_density > -np.inf:
-            x = self.axis.fold(
-                w[-1] - side * np.array([0, min(self.steps(w)[-1], abs(w[-1] - w[-2])) / 8])
-            )
-            slope = float(np.diff(self.log_density(x))[0] / abs(np.diff(self.axis.unfold(x))[0]))
-            if 0 < slope < math.inf:
-                return slope, log_density - math.log(slope)
-        elif tail[-1] > 0:
-            inner = int(np.flatnonzero(tail > 100 * tail[-1]).max(initial=max(w.size - 16, 0)))
-            slope = math.log(tail[inner] / tail[-1]) / abs(w[-1] - w[inner])
-            return max(slope, 1e-9), math.log(tail[-1])
-        return 1.0, log_density
+    def _stops_abruptly(self, last: int) -> bool:
+        """Whether there is plenty of mass up to this point, and none after it."""
+        logs, spare, after = self.logs, self.spare, slice(last + 1, None)
+        plenty = logs[last] > logs.max() + _ABRUPT or spare[last] > _FAR
+        gone = (logs[after] == -np.inf) & (spare[after] <= _ABOVE_NOISE * self.noise)
+        if not (gone.size and gone.all() and self.sound[last + 1]):
+            return False
+        return bool(plenty or not self.source.log_density)
 
-    def _end_of_mass(
-        self, inside: float, outside: float, centre: float, side: int
-    ) -> tuple[float, bool]:
+    def _end_of_mass(self, inside: float, outside: float) -> tuple[float, bool]:
         """Return where the mass gives out, and whether it ends there or is lost to round-off."""
 
         def log_size(x: Floats) -> Floats:
             logs = self.source.log_density(x) if self.source.log_density else x * np.nan
-            return np.fmax(logs, np.log(self.tail(x, side))) if self.source.tails else logs
+            return np.fmax(logs, np.log(self._own_tail(x))) if self.source.tails else logs
 
-        least = math.log(LEAST_TAIL)
+        least, log_noise = math.log(LEAST_TAIL), math.log(_ABOVE_NOISE * ROUND_OFF)
         edge = bisect(lambda x: ~(log_size(x) > least), np.array([inside]), np.array([outside]))
-        inner, hair = np.nextafter(edge, -side * np.inf), 1e-5 * (edge - centre)
-        faint = log_size(inner) < math.log(100 * ROUND_OFF)
+        inner, hair = np.nextafter(edge, -self.side * np.inf), 1e-5 * (edge - self.x[0])
+        faint = log_size(inner) < log_noise
         # 1 − cdf is flat at its round-off just before, and underflow goes on a little beyond.
-        rounded = log_size(inner) > 2 * math.log(ROUND_OFF) and log_size(edge - hair) < math.log(
-            100 * ROUND_OFF
-        )
-        declared = abs(edge - self.source.support[side > 0]) < abs(hair)
+        rounded = log_size(inner) > 2 * math.log(ROUND_OFF) and log_size(edge - hair) < log_noise
+        declared = abs(edge - self.bound) < abs(hair)
         overflowed = abs(edge) > 1e100  # as the square in a formula does at 1e154
         if overflowed or (faint and (rounded or declared)) or log_size(edge + hair) > -np.inf:
             return float(inner[0]), False
-        end = float(edge[0] if side > 0 else inner[0])
+        end = float(edge[0] if self.side > 0 else inner[0])
         # A formula's round-off moves the end by a hair from the round number that was meant.
         if abs(end) < (abs(hair) if faint else 1e-300):
             return 0.0, True
         rounder = float(f"{end:.12g}")
         return rounder if abs(rounder - end) <= 4 * abs(np.spacing(end)) else end, True
+
+    def _fading_end(self, last: int) -> End:
+        """Continue the tail beyond this point at its last slope, and say how wrong that may be."""
+        slope, log_rest = self._slope_and_rest(last)
+        log_error = log_rest if self.source.log_density else _log(self.noise)
+        if self.tail[last] > max(SIGNAL_TO_NOISE * self.noise, LEAST_TAIL) or self.atom:
+            log_rest, log_error = math.log(max(self.tail[last], self.atom)), _log(self.noise)
+        if math.isfinite(self.bound):
+            log_error = self._log_error_at_bound(last) if self.side > 0 else -np.inf
+        # A density this small must have been computed as a logarithm.
+        beyond = bool(self.sound[: last + 2].all() and -np.inf < self.logs[last] < -2 * FLOAT_DEPTH)
+        slope = 0.0 if self.atom else slope
+        return End(self.w[last], log_rest, slope, self.noise, log_error, beyond, self.bound)
+
+    def _slope_and_rest(self, last: int) -> tuple[float, float]:
+        """Return the slope of the log tail at this point, and the log tail there."""
+        w, tail, log_density = self.w[: last + 1], self.tail[: last + 1], self.logs[last]
+        if log_density > -np.inf:
+            step = min(self.steps[last], abs(w[-1] - w[-2])) / 8
+            x = self.axis.fold(w[-1] - self.side * np.array([0, step]))
+            slope = np.diff(self.survey.log_density(x))[0] / abs(np.diff(self.axis.unfold(x))[0])
+            if 0 < slope < math.inf:
+                return float(slope), log_density - math.log(slope)
+        elif tail[-1] > 0:
+            above = np.flatnonzero(tail > _ABOVE_NOISE * tail[-1])
+            inner = int(above.max(initial=max(w.size - 16, 0)))
+            slope = math.log(tail[inner] / tail[-1]) / abs(w[-1] - w[inner])
+            return max(slope, 1e-9), math.log(tail[-1])
+        return 1.0, log_density
+
+    def _log_error_at_bound(self, last: int) -> float:
+        """A power law is right at a finite end, but a cap's atom can hide in round-off there."""
+        if self.atom or not self.source.log_density:  # the atom also gets what is spare
+            return _log(self.noise + (max(self.spare[last], 0) if self.atom else 0.0))
+        log_density = self.logs[last] - self.axis.log_stretch(self.x[last])
+        return log_hidden_atom(log_density, abs(self.bound - self.x[0]), self.noise)
+
+
+def log_hidden_atom(log_density: float, distance: float, noise: float) -> float:
+    """Return the log of the largest atom that a cap, at this distance from the bulk, can hide.
+
+    What a cap cuts off is at most ten times the density there times the distance, if the tail is
+    no heavier than x^−0.1. Unless that is far above the ``noise`` of the cdf, it may go unseen.
+    """
+    log_cut = log_density + _log(10 * distance)
+    return -np.inf if log_cut > _log(SIGNAL_TO_NOISE * noise) else min(log_cut, _log(noise))
+
+
+def is_denormal(logs: Floats) -> NDArray[np.bool_]:
+    """Whether logs of floats so small would be inexact: just above underflow, at exp(−745)."""
+    return (logs > -746) & (logs < -FLOAT_DEPTH)
 
 
 def bisect(has_passed: Callable[[Floats], NDArray[np.bool_]], start: Floats, end: Floats) -> Floats:

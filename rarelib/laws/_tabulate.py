@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from rarelib.core._types import Floats
 from rarelib.laws._quantile_table import QuantileTable, fit_panels
-from rarelib.laws._survey import LEAST_TAIL, ROUND_OFF, End, Source, Survey, bisect
+from rarelib.laws._survey import LEAST_TAIL, ROUND_OFF, End, Source, Survey, Walk, bisect
 
 _MOST_PANELS = 400_000  # a second or two; enough for a histogram with 10,000 steps
 _NARROWEST = 1e-13  # a panel's relative width: some hundreds of floats
@@ -47,7 +47,7 @@ def tabulate(source: Source, tolerance: float, depth: float) -> Tabulation:
     with np.errstate(all="ignore"):
         for _ in range(2):  # again if the mass ends before the declared support does
             survey = Survey(source)
-            ends = survey.end(-1, depth), survey.end(1, depth)
+            ends = Walk(survey, -1).end(depth), Walk(survey, 1).end(depth)
             if (ends[0].bound, ends[1].bound) == source.support:
                 break
             source = replace(source, support=(ends[0].bound, ends[1].bound))
@@ -140,6 +140,7 @@ class _Tabulator:
         logits, _ = self._logits(np.fmax(panels.by_density, stated))
         upper, tail = (logits[:, 2] > 0).astype(np.intp), np.exp(-_least_depth(logits))
         excess = panels.by_tails - found
+        # A cdf that is found numerically has about seven digits.
         allowed = _SECOND_OPINION * found + 1e-7 * tail[:, None] + LEAST_TAIL
         # Less mass than a smooth density has cannot be an atom, so it measures the noise.
         smooth = np.exp(panels.log_error) < 1e-6 * found.sum(axis=1)
@@ -197,7 +198,7 @@ class _Tabulator:
                 return np.where(upper, sf - later[1], later[0] - cdf) > masses[narrow] / 2
 
             places = bisect(has_jumped, left, edges[narrow + 1])
-            cdf, sf = tails(np.nextafter(places, -np.inf))
+            cdf, sf = tails(np.nextafter(places, -np.inf))  # now ask for a jump at one float
             sudden = has_jumped(places)
             edges[narrow[sudden] + 1], is_atom[narrow[sudden]] = places[sudden], True
         return is_atom

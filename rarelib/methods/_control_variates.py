@@ -352,9 +352,8 @@ class Regression:
     def _decomposed(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the controls' norms, infinite if constant, and the SVD in those units."""
         norms = np.hypot.reduce(self.factor[:, :-1], axis=0, initial=0.0)
-        norms[norms <= diagnostics.ROUND_OFF * math.sqrt(self.n) * np.abs(self.averages[:-1])] = (
-            np.inf
-        )
+        round_off = diagnostics.ROUND_OFF * math.sqrt(self.n) * np.abs(self.averages[:-1])
+        norms[norms <= round_off] = np.inf
         left, singular, right = np.linalg.svd(self.factor[:, :-1] / norms, full_matrices=False)
         kept = singular > _COLLINEAR
         return norms, left[:, kept], singular[kept], right[kept]

@@ -6,18 +6,63 @@ These describe an event. No estimate rests on them.
 """
 
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from rarelib.core._run import BudgetSpent
+from rarelib.core._estimate import Estimate
+from rarelib.core._run import BudgetSpent, Run
 from rarelib.core._types import Floats
+from rarelib.laws import NormalScores, scored
 from rarelib.methods._levels import Score
+from rarelib.methods._model import Model
+from rarelib.methods._normal_mixture import cluster
 
 _STEP = 1e-3  # of finite differences: about the spacing of a law's table of quantiles
 _MOST_INPUTS = 200  # the optimiser's work grows as the cube
 _SAME = 0.3  # standard deviations between two searches that have found one point
 _LEAST_SHARE = 1e-3  # a way to fail that is rarer, beside the likeliest, is left out
+
+
+class Found(NamedTuple):
+    """An estimate, and what else its method can tell of the event in normal space."""
+
+    estimate: Estimate
+    failures: Floats | None = None
+    surrogate: Score | None = None
+
+
+def described(
+    run: Run, model: Model, space: NormalScores, found: Found, *, search: bool
+) -> Estimate:
+    """Add the details that every method reports, in the user's units."""
+    details, z = found.estimate.details, found.failures
+    if z is None:  # the model's latest failures are the run's own hits, and not the tuning's
+        failures = model.failures[-details.get("hits", 0) :].reshape(-1, space.dimension)
+        z = space.scores(failures)
+    else:
+        failures = space.values(z)
+    points, importance = z, np.full(space.dimension, np.nan)
+    if len(z):
+        starts = details["means"] if "means" in details else cluster(z).means
+        # On the model itself, the search may add a quarter to the evaluations, or a hundred.
+        run.evaluations_left = min(run.evaluations_left, max(model.evaluations // 4, 100))
+        on_model = partial(scored, model, space) if search else None
+        level = 0.0 if found.surrogate else model.threshold
+        points, importance = design_points(found.surrogate or on_model, level, starts)
+    estimate = found.estimate
+    if "levels" in details:
+        estimate = estimate._noting(levels=tuple(model.sign * level for level in details["levels"]))
+    return estimate._noting(
+        evaluations=model.evaluations,
+        undefined=model.fault_count,
+        reliability_index=-float(special.ndtri_exp(min(estimate.log_value, 0))),
+        design_points=model.inputs(space.values(points)),
+        importance=importance,
+        failures=model.inputs(failures),
+    )
 
 
 def design_points(score: Score | None, threshold: float, starts: Floats) -> tuple[Floats, Floats]:

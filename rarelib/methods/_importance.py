@@ -11,8 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
-import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -26,7 +25,7 @@ from rarelib.core._plan import Plan
 from rarelib.core._run import BudgetSpent, Run
 from rarelib.core._tally import Tally, scaled_terms
 from rarelib.core._types import Floats, Seed, Workers
-from rarelib.laws import Law, as_law
+from rarelib.laws import Law, as_law, as_laws, lists_laws
 
 _DEFAULT_DEFENSIVE_SHARE = 0.1  # bounds the weights by 10, for a ninth more second moment
 # Unlike SciPy's other multivariate laws, these want the draws along the last axis.
@@ -104,10 +103,8 @@ def _chunk(
     if share:
         from_target = rng.random(size) < share
         draws[from_target] = target.draw(rng, int(from_target.sum()))
-    log_target, log_proposal = (
-        target.log_density(draws, proposal),
-        proposal.log_density(draws, target),
-    )
+    log_target = target.log_density(draws, proposal)
+    log_proposal = proposal.log_density(draws, target)
     if share:
         log_proposal = np.logaddexp(math.log(share) + log_target, math.log1p(-share) + log_proposal)
     possible = log_target > -np.inf
@@ -127,21 +124,6 @@ def _chunk(
     return summarise(values, log_weights)
 
 
-def lists_laws(given: Any) -> bool:
-    """Whether ``given`` lists independent laws. A list of numbers is the observations of one."""
-    listed = isinstance(given, list | tuple)
-    return listed and not (given and all(isinstance(item, numbers.Real) for item in given))
-
-
-def read_laws(name: str, listed: Sequence[Any]) -> list[Law]:
-    """Return the law of each entry, reading an object that is listed many times only once."""
-    read: dict[int, Law] = {}
-    for index, given in enumerate(listed):
-        if id(given) not in read:
-            read[id(given)] = as_law(f"{name}[{index}]", given, constant=True)
-    return [read[id(given)] for given in listed]
-
-
 @dataclass(frozen=True)
 class _Joint:
     """Independent laws side by side, or one law, or one object with ``rvs`` and ``logpdf``."""
@@ -159,7 +141,7 @@ class _Joint:
             return cls(name, (given,), False)
         if (columns := lists_laws(given)) and not given:
             raise ValueError(f"{name} is empty; list one law for each input.")
-        parts = read_laws(name, given) if columns else [as_law(name, given)]
+        parts = as_laws(name, given) if columns else [as_law(name, given)]
         whole = all(hasattr(item, "rvs") for item in (given if columns else [given])) and all(
             law.discrete and law.support[0] % 1 == 0 and not np.any(law.finite and law.atoms[0] % 1)
             for law in parts
@@ -237,10 +219,8 @@ def _require_comparable(target: _Joint, proposal: _Joint) -> None:
                 _has_atoms(b) or not a.discrete for a, b in [(first, second), (second, first)]
             )
         else:
-            comparable = (
-                len({ask(law) for ask in (_is_discrete, _has_atoms) for law in (first, second)})
-                == 1
-            )
+            kinds = {ask(law) for ask in (_is_discrete, _has_atoms) for law in (first, second)}
+            comparable = len(kinds) == 1
         if not comparable:
             raise ValueError("target and proposal must be both discrete or both continuous.")
 
@@ -283,9 +263,8 @@ def _points_outside(target: Law, proposal: Law) -> Floats:
     """Return atoms and quantiles of the target beyond the proposal's support, or in its holes."""
     low, high = proposal.support
     covered = low <= target.support[0] and target.support[1] <= high
-    if (
-        covered and proposal.family and not (_has_atoms(target) or proposal.discrete)
-    ):  # such a density has no holes
+    without_holes = proposal.family and not proposal.discrete
+    if covered and without_holes and not _has_atoms(target):
         return np.empty(0)
     shares = np.geomspace(1e-9, 0.5, 100)
     shares = np.concatenate([shares, 1 - shares])

@@ -28,8 +28,7 @@ from rarelib.core._plan import Plan
 from rarelib.core._run import Run
 from rarelib.core._tally import Repeats, Tally
 from rarelib.core._types import Floats, Seed, Shape, Workers
-from rarelib.laws import Law, as_law
-from rarelib.methods._importance import lists_laws, read_laws
+from rarelib.laws import Law, as_law, as_laws, columns_by_law, lists_laws
 
 # Maps uniforms (size, d) to values and, under importance sampling, their log weights. It may draw
 # further inputs, too slight to be worth a coordinate of the net.
@@ -200,10 +199,8 @@ class DesignRepeats:
         if self.smooth:
             return estimate
         warnings = diagnostics.few_hits(self.terms) or diagnostics.heavy_tail(self.terms)
-        untied, enough = (
-            self._untied(),
-            min(diagnostics.CARRIERS_TO_STOP, self.averages.tally.n // 2),
-        )
+        untied = self._untied()
+        enough = min(diagnostics.CARRIERS_TO_STOP, self.averages.tally.n // 2)
         if not warnings and self.terms.varies and untied < max(enough, 1):
             warnings = diagnostics.leftover_warnings(1 if untied else math.inf, True)
         return estimate._noting(*(() if estimate.warnings else warnings), hits=self.terms.hits)
@@ -215,9 +212,8 @@ class DesignRepeats:
             return tally.hits
         results = np.sort(tally.largest)
         median = results[results.size // 2]
-        if results.size < tally.n and abs(median - tally.mean) > diagnostics.ROUND_OFF * abs(
-            median
-        ):
+        round_off = diagnostics.ROUND_OFF * abs(median)
+        if results.size < tally.n and abs(median - tally.mean) > round_off:
             return tally.n
         return int(np.count_nonzero(np.abs(results - median) > 1e-14 * abs(median)))
 
@@ -238,11 +234,8 @@ def on_unit_cube(
     if not lists_laws(inputs):
         return partial(_evaluate, function, partial(_quantile, as_law("inputs", inputs))), 1
     check.count("The number of inputs", len(inputs), most=MOST_INPUTS)
-    # One call of ppf serves all the columns that share a law.
-    columns: dict[Law, list[int]] = {}
-    for column, law in enumerate(read_laws("inputs", inputs)):
-        columns.setdefault(law, []).append(column)
-    return partial(_evaluate, function, partial(_quantiles, list(columns.items()))), len(inputs)
+    columns = columns_by_law(as_laws("inputs", inputs))
+    return partial(_evaluate, function, partial(_quantiles, columns)), len(inputs)
 
 
 def _evaluate(
@@ -255,8 +248,8 @@ def _quantile(law: Law, uniforms: Floats) -> Floats:
     return law.ppf(uniforms[:, 0])
 
 
-def _quantiles(groups: list[tuple[Law, list[int]]], uniforms: Floats) -> Floats:
+def _quantiles(groups: dict[Law, list[int]], uniforms: Floats) -> Floats:
     draws = np.empty_like(uniforms)
-    for law, columns in groups:
+    for law, columns in groups.items():
         draws[:, columns] = law.ppf(uniforms[:, columns])
     return draws

@@ -17,7 +17,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,14 +29,13 @@ from rarelib.core._plan import Plan
 from rarelib.core._run import PROBABILITY, BudgetSpent, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
-from rarelib.laws import Law, NormalScores, as_law, scored
+from rarelib.laws import Law, NormalScores, as_law, as_laws, columns_by_law, scored
 from rarelib.methods._cross_entropy import CrossEntropyOptions, cross_entropy
-from rarelib.methods._design_points import design_points
+from rarelib.methods._design_points import Found, described
 from rarelib.methods._guided_sampling import guided_sampling, learn
 from rarelib.methods._levels import Score, ThresholdNotReached
 from rarelib.methods._mixture_sampling import fit_mixture, mixture_sampling
 from rarelib.methods._model import FIRST_ROWS, Model
-from rarelib.methods._normal_mixture import cluster
 from rarelib.methods._subset_simulation import choose_levels, subset_simulation
 
 METHODS = ("auto", "crude", "cross-entropy", "mixture", "splitting")
@@ -52,14 +51,6 @@ _LEARNING, _FEWEST_POINTS, _MOST_POINTS = 0.4, 20, 1000
 _SLOW = 2e-5  # seconds a row; a faster score costs less than a surrogate of it would
 _ROUGH_ERROR = 0.02  # a surrogate reaches this in a few thousand evaluations
 _WORST_SECOND_MOMENT = 1000.0  # about what splitting costs, in evaluations times squared error
-
-
-class _Found(NamedTuple):
-    """An estimate, and what else its method can tell of the event in normal space."""
-
-    estimate: Estimate
-    failures: Floats | None = None
-    surrogate: Score | None = None
 
 
 def tail_probability(
@@ -169,7 +160,7 @@ def tail_probability(
         model = Model(
             run, score, event, threshold, bool(vectorized), lambda z: margins.values(z @ root)
         )
-        laws = _as_laws([stats.norm()]) * len(laws)
+        laws = [as_law("inputs", stats.norm())] * len(laws)
         space = NormalScores(laws)
     try:
         found = _solve(run, model, laws, space, model.threshold, method, options)
@@ -180,15 +171,13 @@ def tail_probability(
             raise
         raise ThresholdNotReached(f"For event={event!r} all signs are reversed: {error}") from None
     estimate = found.estimate
-    if (
-        model.fault_count and estimate.log_value < math.inf
-    ):  # they may cost a tenth of a standard error
+    if model.fault_count and estimate.log_value < math.inf:  # they may cost a tenth of an error
         tolerance = estimate.log_value + math.log(min(estimate.rel_error, 1) / 10 or 1e-300)
-        model.judge_faults(_normal_scores(space, model.faults), space.values, tolerance)
+        model.judge_faults(space.scores(model.faults), space.values, tolerance)
     search = method != "crude" and estimate.method != "exact"
-    estimate = estimate._noting(**_description(run, model, space, found, search=search))
+    estimate = described(run, model, space, found, search=search)
     if correlation is not None and len(failures := estimate.details["failures"]):
-        estimate = estimate._noting(*margins.doubts(_normal_scores(margins, failures)))
+        estimate = estimate._noting(*margins.doubts(margins.scores(failures)))
     return run.finish(estimate, method=estimate.method)
 
 
@@ -201,7 +190,7 @@ def solve_tail(
     options: CrossEntropyOptions | None = None,
 ) -> Estimate:
     """P(score(X) > threshold) for a score of the library's own, which needs no checks."""
-    return _solve(run, score, _as_laws(laws), None, threshold, method, options).estimate
+    return _solve(run, score, as_laws("inputs", laws), None, threshold, method, options).estimate
 
 
 def _solve(
@@ -212,28 +201,28 @@ def _solve(
     threshold: float,
     method: str,
     options: CrossEntropyOptions | None,
-) -> _Found:
+) -> Found:
     if math.isinf(threshold):
-        return _Found(run.known(float(threshold < 0), "the threshold is infinite"))
+        return Found(run.known(float(threshold < 0), "the threshold is infinite"))
     count_hits = partial(_count_hits, score, laws, threshold)
     plan = Plan(width=len(laws), least=32)
     crude = partial(run.estimate, count_hits, plan, method="crude", bounds=PROBABILITY)
     try:
         if method == "crude":
-            return _Found(crude())
+            return Found(crude())
         if method == "cross-entropy":
             options = options or CrossEntropyOptions()
-            return _Found(cross_entropy(run, score, laws, threshold, options))
+            return Found(cross_entropy(run, score, laws, threshold, options))
         most = min(_MOST_OUTCOMES, run.evaluations_left)
         if method == "auto" and (exact := _enumerate(score, laws, threshold, most)):
-            return _Found(run.known(exact[0], "summed over all outcomes of the inputs", exact[1]))
+            return Found(run.known(exact[0], "summed over all outcomes of the inputs", exact[1]))
         space = space or NormalScores(laws)
         if method == "splitting":
-            return _Found(subset_simulation(run, score, space, threshold))
+            return Found(subset_simulation(run, score, space, threshold))
         share, affordable = _trial(run, count_hits)
         if method == "auto" and share >= _COMMON and affordable >= _SEARCH:
-            return _Found(crude())
-        return _tuned(run, score, space, threshold, method, affordable) or _Found(crude())
+            return Found(crude())
+        return _tuned(run, score, space, threshold, method, affordable) or Found(crude())
     except BudgetSpent as error:
         spent = error
     except ThresholdNotReached:
@@ -243,8 +232,8 @@ def _solve(
         spent = BudgetSpent(f"{limit} ran out before the threshold was reached.")
     with suppress(BudgetSpent):
         if run.evaluations_left >= 2:
-            return _Found(crude()._noting(f"{spent} This is only a short crude run."))
-    return _Found(run.unfinished(spent, method))
+            return Found(crude()._noting(f"{spent} This is only a short crude run."))
+    return Found(run.unfinished(spent, method))
 
 
 def _trial(
@@ -268,7 +257,7 @@ def _trial(
 
 def _tuned(
     run: Run, score: Score, space: NormalScores, threshold: float, method: str, affordable: float
-) -> _Found | None:
+) -> Found | None:
     """Search on a surrogate if evaluations are few or needs modest, and otherwise on the model.
 
     Returns None if crude simulation is the best that can be done.
@@ -296,12 +285,12 @@ def _tuned(
     if not guide:
         return None
     estimate = guided_sampling(run, in_normal_space, guide, threshold)
-    return _Found(estimate._noting(*space.doubts(guide.mixture.means)), None, guide.surrogate)
+    return Found(estimate._noting(*space.doubts(guide.mixture.means)), None, guide.surrogate)
 
 
 def _searched(
     run: Run, score: Score, space: NormalScores, threshold: float, method: str, scouts: int
-) -> _Found | None:
+) -> Found | None:
     """Use a mixture that is fitted on the model itself, or splitting if none fits."""
     in_normal_space, dimension = partial(scored, score, space), space.dimension
     shape, far_steps = (scouts, dimension), space.far_steps()
@@ -321,7 +310,7 @@ def _searched(
             fit = fit_mixture(run, in_normal_space, shape, threshold, pilot, far_steps)
     if fit and (method == "mixture" or not pilot or fit.second_moment <= _WORST_SECOND_MOMENT):
         estimate = mixture_sampling(run, in_normal_space, fit, threshold)
-        return _Found(estimate._noting(*space.doubts(fit.failures)), fit.failures)
+        return Found(estimate._noting(*space.doubts(fit.failures)), fit.failures)
     if method == "mixture" or not pilot:
         raise ThresholdNotReached(
             "method='mixture' could not place a proposal on this event; use method='splitting'."
@@ -338,7 +327,7 @@ def _searched(
             "A trial of method='mixture' found a much larger probability, so splitting may have "
             "missed one way in which the event happens, and the estimate may be too small."
         )
-    return _Found(estimate, pilot.particles)
+    return Found(estimate, pilot.particles)
 
 
 def _crude_is_cheaper(run: Run, probability: float) -> bool:
@@ -347,45 +336,6 @@ def _crude_is_cheaper(run: Run, probability: float) -> bool:
         return probability * run.rel_error**2 * _SEARCH > 1
     # A given n must bring an error of 5%, and a mixture be unable to repay its search.
     return probability >= _COMMON or 400 / probability < (run.n or 0) < 4 * _SEARCH * probability
-
-
-def _description(
-    run: Run, model: Model, space: NormalScores, found: _Found, *, search: bool
-) -> dict[str, Any]:
-    """The details that every method reports, in the user's units."""
-    details, z = dict(found.estimate.details), found.failures
-    if z is None:  # the model's latest failures are the run's own hits, and not the tuning's
-        failures = model.failures[-details.get("hits", 0) :].reshape(-1, space.dimension)
-        z = _normal_scores(space, failures)
-    else:
-        failures = space.values(z)
-    points, importance = z, np.full(space.dimension, np.nan)
-    if len(z):
-        starts = details["means"] if "means" in details else cluster(z).means
-        # On the model itself, the search may add a quarter to the evaluations, or a hundred.
-        run.evaluations_left = min(run.evaluations_left, max(model.evaluations // 4, 100))
-        on_model = partial(scored, model, space) if search else None
-        level = 0.0 if found.surrogate else model.threshold
-        points, importance = design_points(found.surrogate or on_model, level, starts)
-    if "levels" in details:
-        details["levels"] = tuple(model.sign * level for level in details["levels"])
-    return details | {
-        "evaluations": model.evaluations,
-        "undefined": model.fault_count,
-        "reliability_index": -float(special.ndtri_exp(min(found.estimate.log_value, 0))),
-        "design_points": model.inputs(space.values(points)),
-        "importance": importance,
-        "failures": model.inputs(failures),
-    }
-
-
-def _normal_scores(space: NormalScores, x: Floats) -> Floats:
-    """The normal scores nearest to 0 that give the inputs ``x``, by bisection."""
-    side = np.sign(x - space.values(np.zeros((1, space.dimension))))
-    far = 128.0 * side
-    for step in 2.0 ** np.arange(6, -13, -1):
-        far -= step * side * (side * (space.values(far - step * side) - x) >= 0)
-    return np.asarray(far)
 
 
 def _correlation_root(correlation: ArrayLike, dimension: int) -> Floats:
@@ -416,26 +366,15 @@ def _checked_inputs(inputs: Any) -> list[Law]:
     given = list(inputs)
     if not 0 < len(given) <= MOST_INPUTS:
         raise ValueError(f"inputs must hold 1 to {MOST_INPUTS:,} laws, not {len(given):,}.")
-    return _as_laws(given)
-
-
-def _as_laws(given: Sequence[Any]) -> list[Law]:
-    read: dict[int, Law] = {}
-    for column, law in enumerate(given):
-        if id(law) not in read:
-            read[id(law)] = as_law(f"inputs[{column}]", law, constant=True)
-    return [read[id(law)] for law in given]
+    return as_laws("inputs", given)
 
 
 def _count_hits(
     score: Score, laws: Sequence[Law], threshold: float, rng: np.random.Generator, size: int
 ) -> Tally:
-    columns: dict[int, list[int]] = {}
-    for column, law in enumerate(laws):
-        columns.setdefault(id(law), []).append(column)
     x = np.empty((size, len(laws)), order="F")
-    for group in columns.values():
-        x[:, group] = laws[group[0]].draw(rng, (len(group), size)).T
+    for law, columns in columns_by_law(laws).items():
+        x[:, columns] = law.draw(rng, (len(columns), size)).T
     return Tally.of_hits(score(x) > threshold)
 
 
