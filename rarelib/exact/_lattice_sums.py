@@ -59,7 +59,7 @@ def log_transformed(
         if known_only:
             masses[math.ceil(law.trusted[1] / step) + 1 :] = 0
         if excess:
-            log_mean = log_lattice_mean(counts, masses, level, lambda over: step * over)
+            log_mean = log_lattice_mean(counts, masses, level, np.positive) + math.log(step)
             if law.past_ties(top * step) >= law.support[1]:
                 return log_mean
             return float(np.logaddexp(log_mean, math.log(counts.mean) + law.log_excess(top * step)))

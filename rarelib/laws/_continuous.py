@@ -97,7 +97,7 @@ class Tabulated(Law):
                 x = centre + side * reach * 2 ** np.arange(-8, 200, 0.25)
             else:
                 deepest = self.logit(self.trusted[side > 0])
-                x = self.from_logit(deepest * np.array([0.05, 0.25, 0.5, 1]))
+                x = self.from_logit(deepest * np.array([0.05, 0.7, 0.85, 1]))
             distances = np.abs(x - centre)
             logs = self.log_density(x) if self.source.log_density else -side * self.logit(x)
             limits.append(math.inf if math.isfinite(end.bound) else decay_rate(distances, logs))
@@ -116,8 +116,10 @@ def decay_rate(distances: Floats, logs: Floats) -> float:
     chosen = usable[[-1 - 2 * stride, -1 - stride, -1]]
     with np.errstate(all="ignore"):
         inner, outer = -np.diff(logs[chosen]) / np.diff(distances[chosen])
-    # A power of x in front of exp(−δx) bends the slope by about 1 / |log density|.
-    tolerance = min(1e-7 + 4 / max(logs[usable[0]] - logs[chosen[0]], 1), 0.1)
+    # A power x^p in front of exp(−δx) changes the slope by a share p / depth. Allow for p = 10,
+    # but never for as much as a Weibull tail of shape 0.85 shows.
+    near, far = np.maximum(logs[usable[0]] - (logs[chosen[:2]] + logs[chosen[1:]]) / 2, 1)
+    tolerance = 1e-7 + min(10 / near - 10 / far, 0.15 * math.log(far / near))
     if not inner > 0 or outer < inner * (1 - tolerance):
         return 0.0
     return math.inf if outer > inner * (1 + tolerance) else float(outer)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rarelib.core._types import Floats, Sampler, Shape
@@ -24,6 +24,8 @@ MOST_VALUES = 2**22  # that are ever listed at once: 32 MB an array
 # slope δ, which is 1e-7 where the tail is 1e-20. The last reach is for laws with gaps.
 _REACHES = (2**7, 2**11, 2**15, MOST_VALUES // 2)
 _LISTED_DEPTH = 1e4  # a list whose ends are exp(−this) is long enough
+_SHORTFALL = 1e-12  # a list that lacks more of the mass than round-off does is not
+_CDF_DEPTH = 25.0  # a cdf gives a mass of exp(−this) to five digits
 
 
 class Table(Law):
@@ -95,23 +97,24 @@ def _log_cumsum(logs: Floats) -> Floats:
 
 
 class Lattice(Law):
-    """A law on the whole numbers of ``support``, whose bulk is near ``centre``.
+    """A law on the whole numbers of ``support``, with its bulk near the first of ``modes()``.
 
     It is given by ``log_masses`` or, failing that, by ``tails``: its cdf and sf, stacked.
     """
 
     discrete = True
     cost = 4.0
+    log_unseen = -math.inf  # a mass in the right tail that its functions hint at, but do not place
 
     def __init__(
         self,
         support: tuple[float, float],
-        centre: Callable[[], float],
+        modes: Callable[[], Floats],
         log_masses: Callable[[Floats], Floats] | None,
         tails: Callable[[Floats], Floats] | None = None,
         sampler: Sampler | None = None,
     ) -> None:
-        self.support, self._centre, self._sampler = support, centre, sampler
+        self.support, self._find_modes, self._sampler = support, modes, sampler
         self._log_masses, self._tails = log_masses, tails
 
     def log_mass(self, x: ArrayLike) -> Floats:
@@ -126,29 +129,40 @@ class Lattice(Law):
         return np.where((logs < np.inf) & (k == np.floor(k)), logs, -np.inf)
 
     @cached_property
+    def _modes(self) -> Floats:
+        return self._find_modes()
+
+    @cached_property
     def _parts(self) -> tuple[Table, "_Interpolated | None"]:
         """The listed values, and the law that rounds to this one outside them, if needed."""
-        centre, (low, high) = self._centre(), self.support
-        for reach in _REACHES:
+        centre, (low, high) = self._modes[0], self.support
+        distances = np.abs(self._modes - centre)
+        farthest = distances[distances < _REACHES[-1]].max()
+        for stage in _REACHES:
+            reach = min(stage + 2 * farthest, _REACHES[-1])
             values = np.arange(max(centre - reach, low), min(centre + reach, high) + 1)
-            logs = self.log_mass(values)
-            far = np.round(centre + np.outer([-1, 1], np.geomspace(reach + 1, 1e12, 200)))
-            far = np.append(far, values[[0, 0, -1, -1]] + [-2, -1, 1, 2])
-            far = np.append(far, [end for end in self.support if reach < abs(end - centre) < 1e15])
-            log_outside, seen = self.log_mass(far).max(), values[logs > -FLOAT_DEPTH]
+            logs, log_outside = self.log_mass(values), self._log_outside(reach)
+            seen, log_listed = values[logs > -FLOAT_DEPTH], float(special.logsumexp(logs))
             # Probes can miss values that lie far apart, such as round sums of money.
             sparse = seen.size < 2 or (self._log_masses and np.median(np.diff(seen)) > 1)
-            enough = log_outside < -_LISTED_DEPTH or reach == _REACHES[-2]
-            if values.size > high - low or (enough and not sparse):
+            complete = log_outside < -_LISTED_DEPTH and log_listed > -_SHORTFALL
+            if values.size > high - low or (not sparse and (complete or stage >= _REACHES[-2])):
                 break
         if not seen.size and log_outside == -np.inf:
             raise Inconsistent("no mass could be found in it")
         if sparse or log_outside < -_LISTED_DEPTH / 3:
             return Table(values, logs), None
-        outer = _Interpolated(self, values, float(special.logsumexp(logs)))
+        outer = _Interpolated(self, values, log_listed)
         logits = outer.logit(values[[0, -1]] + [-0.5, 0.5])
         below, above = special.log_expit(logits * [1, -1]) + outer.tabulation.log_total
         return Table(values, logs, (below, above)), outer
+
+    def _log_outside(self, reach: float) -> float:
+        """Probe for the largest log mass further than ``reach`` from the centre."""
+        centre = self._modes[0]
+        distances = np.round(np.append(np.geomspace(reach + 1, 1e12, 200), reach + 2))
+        ends = [end for end in self.support if reach < abs(end - centre) < 2**53]
+        return float(self.log_mass([*(centre - distances), *(centre + distances), *ends]).max())
 
     @property
     def log_total(self) -> float:
@@ -156,7 +170,8 @@ class Lattice(Law):
 
     @property
     def finite(self) -> bool:  # type: ignore[override]
-        return self.support[1] - self.support[0] <= _REACHES[-1] and self._parts[1] is None
+        short = self.support[1] - self.support[0] <= _REACHES[-1]
+        return short and self._parts[1] is None and self.log_unseen == -math.inf
 
     @property
     def atoms(self) -> tuple[Floats, Floats]:
@@ -202,34 +217,39 @@ class Lattice(Law):
     def draw(self, rng: np.random.Generator, shape: Shape) -> Floats:
         return self._sampler(rng, shape) if self._sampler else super().draw(rng, shape)
 
-    @property
-    def _log_noise(self) -> float:
-        """The log absolute error of a listed tail: that of its last mass, or of 1 − cdf."""
-        last = float(self.atoms[1][-1])
-        return (
-            min(last, math.log(ROUND_OFF))
-            if self._log_masses or last < -40
-            else math.log(ROUND_OFF)
-        )
+    @cached_property
+    def _ended(self) -> NDArray[np.bool_]:
+        """For each side, whether the list holds all there is."""
+        listed = self._parts[0]
+        # Masses that stop while they are still large have ended, and have not underflowed.
+        large = listed.atoms[1][[0, -1]] > -(FLOAT_DEPTH / 2 if self._log_masses else _CDF_DEPTH)
+        near = np.abs(np.subtract(listed.support, self._modes[0])) < _REACHES[-1] / 2
+        return np.asarray(large & near | np.equal(listed.support, self.support))
+
+    @cached_property
+    def accuracy(self) -> tuple[float, float]:  # type: ignore[override]
+        listed, outer = self._parts
+        relative, log_noise = 1e-14, min(listed.atoms[1][-1], math.log(ROUND_OFF))
+        if outer is not None:  # the midpoint rule is a hundred times rougher than the table
+            relative, log_noise = 100 * outer.accuracy[0], outer.accuracy[1]
+        elif self._log_masses and self._ended[1]:
+            log_noise = -math.inf
+        elif not self._log_masses and log_noise > -40:  # no value shows it to be an exact tail
+            log_noise = math.log(ROUND_OFF)
+        unlisted = self._modes[self._modes > listed.support[1]]
+        log_noise = self.log_mass(unlisted).max(initial=max(log_noise, self.log_unseen))
+        return max(relative, abs(self.log_total)), float(log_noise)
 
     @cached_property
     def trusted(self) -> tuple[float, float]:
-        listed, outer = self._parts
-        if outer is not None or self.finite:
-            return (outer or listed).trusted
-        last = float(listed.inverse(self._log_noise + math.log(SIGNAL_TO_NOISE)))
-        # Masses that end while they are still large have ended, and have not underflowed.
-        ended = listed.atoms[1][[0, -1]] > -(FLOAT_DEPTH / 2 if self._log_masses else 25)
-        ended &= np.abs(np.subtract(listed.support, self._centre())) < _REACHES[-1] / 2
-        ended |= np.equal(listed.support, self.support)
-        return -math.inf if ended[0] else listed.support[0], math.inf if ended[1] else last
-
-    @property
-    def accuracy(self) -> tuple[float, float]:
-        if (outer := self._parts[1]) is not None:
-            return max(outer.accuracy[0] * 100, abs(self.log_total)), outer.accuracy[1]
-        exact = self._log_masses and self.trusted[1] == math.inf
-        return max(1e-14, abs(self.log_total)), -math.inf if exact else self._log_noise
+        (listed, outer), log_noise = self._parts, self.accuracy[1]
+        low = -math.inf if self._ended[0] else listed.support[0]
+        low, high = outer.trusted if outer else (low, math.inf)
+        # A tail function that ends with the list is right to its end, whatever its round-off.
+        whole = outer is None and self._ended[1] and not self._log_masses
+        if log_noise > -math.inf and not (whole or self.finite):
+            high = min(high, float(self.inverse(min(log_noise + math.log(SIGNAL_TO_NOISE), 0))))
+        return -math.inf if self.finite else low, high
 
     @property
     def tail_indices(self) -> tuple[float, float]:
@@ -241,7 +261,7 @@ class Lattice(Law):
 
     @cached_property
     def tilt_range(self) -> tuple[float, float]:
-        centre, limits = self._centre(), []
+        centre, limits = self._modes[0], []
         for side, end, limit in zip((-1, 1), self.support, self.trusted, strict=True):
             distances = np.unique(np.ceil(self.spread * 2 ** np.arange(0, 40, 0.25)))
             if not self._log_masses or self._parts[1] is not None:

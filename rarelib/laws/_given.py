@@ -24,11 +24,12 @@ from rarelib.laws._tabulate import Inconsistent
 _CLASSIC = (stats.rv_continuous, stats.rv_discrete)
 
 
-def as_law(name: str, given: Any, *, constant: bool = False) -> Law:
+def as_law(name: str, given: Any, *, constant: bool = False, normalised: bool = True) -> Law:
     """Return the law of the argument ``name``, or say what is wrong with it.
 
     ``given`` is a frozen SciPy law, one of SciPy's random variables such as ``Normal``, a
     mapping of values to chances, or observations. With ``constant`` it may be a number.
+    Unless ``normalised``, its density need be right only up to a factor.
     """
     if isinstance(given, Law):
         return given
@@ -36,10 +37,12 @@ def as_law(name: str, given: Any, *, constant: bool = False) -> Law:
         return own
     if constant and isinstance(given, numbers.Real):
         given = [given]
+    if isinstance(given, type):
+        raise TypeError(f"{name} is the class {given.__name__}; call it to make a law of it.")
     try:
         with np.errstate(all="ignore"):
             if isinstance(given, _CLASSIC) or isinstance(getattr(given, "dist", None), _CLASSIC):
-                return _from_frozen(name, given)
+                return _from_frozen(name, given, normalised)
             if all(hasattr(given, method) for method in ("ccdf", "icdf", "sample")):
                 return _from_random_variable(name, given)
     except Inconsistent as fault:
@@ -54,12 +57,14 @@ def as_law(name: str, given: Any, *, constant: bool = False) -> Law:
     )
 
 
-def as_laws(name: str, listed: Sequence[Any]) -> list[Law]:
+def as_laws(name: str, listed: Sequence[Any], *, normalised: bool = True) -> list[Law]:
     """Return the law of each entry, which may be a number. One listed twice is read once."""
     read: dict[int, Law] = {}
     for index, given in enumerate(listed):
         if id(given) not in read:
-            read[id(given)] = as_law(f"{name}[{index}]", given, constant=True)
+            read[id(given)] = as_law(
+                f"{name}[{index}]", given, constant=True, normalised=normalised
+            )
     return [read[id(given)] for given in listed]
 
 
@@ -113,12 +118,12 @@ def _from_chances(name: str, chances: Mapping[float, float]) -> Law:
     if weights.min() < 0 or abs(weights.sum() - 1) > SLACK:
         raise ValueError(
             f"{name} maps values to their chances, which must not be negative and must add up "
-            f"to 1; they add up to {weights.sum():g}."
+            f"to 1; the least is {weights.min():g}, and they add up to {weights.sum():g}."
         )
     return _table(name, list(chances), weights)
 
 
-def _from_frozen(name: str, frozen: Any) -> Law:
+def _from_frozen(name: str, frozen: Any, normalised: bool = True) -> Law:
     if isinstance(frozen, _CLASSIC):
         if frozen.numargs or _family(frozen):
             example = f"{frozen.shapes}, ..." if frozen.shapes else "..."
@@ -155,8 +160,9 @@ def _from_frozen(name: str, frozen: Any) -> Law:
         if family and not vectors and family != "levy_stable":  # whose instances hold settings
             base, start, stretch = _standard(family, *(parameters[key] for key in names))
         else:
-            shapes = tuple(given[key] for key in names)
-            base, start, stretch = read(Functions.of_classic(dist, shapes, family)), 0.0, 1.0
+            functions = Functions.of_classic(dist, tuple(given[key] for key in names), family)
+            functions.normalised = normalised
+            base, start, stretch = read(functions), 0.0, 1.0
         law = _Given(base, loc + scale * start, scale * stretch, label, family, parameters)
         if base.discrete and base.support[0] == base.support[1]:
             law = Table(np.array(law.support[:1]), np.zeros(1))

@@ -154,6 +154,11 @@ class Layer(Law):
     def _variance(self) -> float:
         return super()._variance() if self.is_cut else self.scale**2 * self.base.variance
 
+    def log_excess(self, x: ArrayLike) -> Floats:
+        if self.is_cut:
+            return super().log_excess(x)
+        return self.base.log_excess(self._to_base(x)) + math.log(self.scale)
+
     def __str__(self) -> str:
         return f"a layer of {self.base}" if self.is_cut else str(self.base)
 

@@ -134,8 +134,8 @@ class QuantileTable:
         self._w = _extended(axis.unfold(edges), (1.0, 1.0))
         self._y = _extended(logits, slopes)
         self._bends = np.pad(bends, ((0, 0), (1, 1)))
-        self._is_atom = np.concatenate([[False], is_atom, [slopes[1] == 0]])
-        self._least = np.where(self._is_atom, self._x[1:], self._x[:-1])
+        self._is_atom = np.concatenate([[slopes[0] == 0], is_atom, [slopes[1] == 0]])
+        self._least = np.append(axis.low, np.where(self._is_atom, self._x[1:], self._x[:-1])[1:])
         self._dw, self._dy = np.diff(self._w), np.diff(self._y)
         self._per_w = np.where(self._is_atom, 0, _reciprocal(self._dw))
         self._per_y = _reciprocal(self._dy)
@@ -146,11 +146,16 @@ class QuantileTable:
 
     def atoms(self) -> tuple[Floats, Floats]:
         """Return the atoms and their log masses."""
-        y = np.concatenate([[-np.inf], self._y[1:-1], [np.inf]])
-        chosen = np.flatnonzero(np.append(self.slopes[0] == 0, self._is_atom[1:]))
-        left, right = y[chosen], y[chosen + 1]
-        logs = special.log_expit(right) + special.log_expit(-left) + np.log(-np.expm1(left - right))
-        return self._least[chosen], logs
+        return self._least[self._is_atom], self._log_masses()[self._is_atom]
+
+    def continuous_mass(self) -> float:
+        return float(np.exp(self._log_masses()[~self._is_atom]).sum())
+
+    def _log_masses(self) -> Floats:
+        left, right = np.append(-np.inf, self._y[1:-1]), np.append(self._y[1:-1], np.inf)
+        with np.errstate(divide="ignore"):
+            share = np.log(-np.expm1(np.minimum(left - right, 0)))
+        return np.asarray(special.log_expit(right) + special.log_expit(-left) + share)
 
     def logit(self, x: ArrayLike) -> Floats:
         """Return log(cdf / sf) at ``x``."""

@@ -18,13 +18,15 @@ from rarelib.core._types import Floats, Shape
 from rarelib.laws._continuous import TOLERANCE, Tabulated
 from rarelib.laws._discrete import Lattice, Table
 from rarelib.laws._law import NO_POINTS, TABLE_DEPTH, Law
-from rarelib.laws._survey import ROUND_OFF, Source, bisect
+from rarelib.laws._survey import ROUND_OFF, Source, bisect, is_denormal, log_hidden_atom
 from rarelib.laws._tabulate import Inconsistent, Tabulation, tabulate
 
 SLACK = 1e-3  # by which a law's functions may disagree, as they do if a constant is rounded
 # Each value of these densities is an integral that SciPy finds to five digits, in milliseconds.
 _SLOW_FAMILIES = {"levy_stable", "studentized_range", "kstwo"}
-_SLOW_TOLERANCE, _SLOW_DEPTH = 1e-4, 20.0
+_SLOW_TOLERANCE, _SLOW_DEPTH = 1e-4, 20.0  # what five digits allow
+_RISE = 0.1  # of a log density from one round number to the next: more than a wide mode has
+_MOST_PEAKS = 30  # more are the steps of a histogram, or noise
 
 
 class Functions:
@@ -45,6 +47,7 @@ class Functions:
         self.support = float(support[0]), float(support[1])
         self.parts: list[Functions] = []
         self.exact = False  # as in `Source`
+        self.normalised = True  # if not, the density is known only up to a factor
         self.log_density = self._log_density if {"logpdf", "pdf"} & own.keys() else None
         self.tails = self._tails if {"cdf", "sf", "logcdf", "logsf", "ppf"} & own.keys() else None
         self.sampler = self._draw if "rvs" in own and (by_scipy or not self.usable) else None
@@ -118,18 +121,40 @@ class Functions:
 
     def landmarks(self) -> Floats:
         """Return some quantiles, roughly: enough to find every part of the law."""
-        levels = special.ndtr(np.linspace(-7, 7, 29))
+        levels = special.ndtr(np.linspace(-7, 7, 29))  # out to 1e-12, which a cdf still resolves
         if self.parts:
             return np.concatenate([part.landmarks() for part in self.parts])
         if "ppf" in self.own:
             return self.ask("ppf", np.array([0.3, 0.5, 0.7]) if self.by_scipy else levels)
         marks = self._density_quantiles(levels) if self.log_density else NO_POINTS
-        if self.tails:
+        if self.tails and not (self.discrete and marks.size):  # a discrete cdf may add up masses
             ends = np.clip(self.support, -1e300, 1e300)[:, None] * np.ones(levels.size)
             found = bisect(lambda x: ~(self._tails(x)[0] < levels), *ends)
             # A cdf by quadrature fails far out, and sends the search to the end.
             marks = np.append(marks, found[np.abs(found) < 1e100 if marks.size else ...])
         return np.sort(marks)
+
+    def peaks(self, landmarks: Floats) -> Floats:
+        """Return where a second mode may lie, such as a catastrophe far beyond the usual losses.
+
+        People put those at round numbers, so every number of three digits is tried, from a
+        thousandth of the landmarks' size to a billion times it.
+        """
+        if self.by_scipy or not self.log_density:
+            return np.array([np.median(part.landmarks()) for part in self.parts])
+        centre = _middle(landmarks)
+        first = math.floor(math.log10(_middle(np.sort(np.abs(landmarks))) or 1)) - 5
+        sizes = np.outer(10.0 ** np.arange(first, first + 12), np.arange(100, 1000))
+        x = np.unique(np.round([-sizes, sizes]) if self.discrete else [-sizes, sizes])
+        x = x[(self.support[0] <= x) & (x <= self.support[1])]
+        logs = self._log_density(x)
+        logs[is_denormal(logs) | ~(logs < np.inf)] = -np.inf
+        found = []
+        for outwards in (np.flatnonzero(x >= centre), np.flatnonzero(x <= centre)[::-1]):
+            rises = logs[outwards[1:]] > logs[outwards[:-1]] + _RISE
+            found.append(outwards[1:][rises & ~np.append(rises[1:], False)])
+        tops = np.concatenate(found)
+        return x[tops[np.argsort(-logs[tops], kind="stable")[:_MOST_PEAKS]]]
 
     def _density_quantiles(self, levels: Floats) -> Floats:
         low, high = self.support
@@ -145,7 +170,8 @@ class Functions:
             if logs.max() == -np.inf:
                 return NO_POINTS
             found = np.cumsum(special.softmax(logs))[:-1].searchsorted(levels)
-            marks, near = x[found], x[np.clip([found[11] - 1, found[17] + 1], 0, x.size - 1)]
+            bulk = found[np.abs(levels - 0.5) < 0.45]
+            marks, near = x[found], x[np.clip([bulk[0] - 1, bulk[-1] + 1], 0, x.size - 1)]
             x = np.append(x, np.linspace(near[0], near[1], 200))
         return marks
 
@@ -188,6 +214,8 @@ def _one_by_one(
 
 
 def read(functions: Functions) -> Law:
+    if not functions.own:
+        raise Inconsistent("it defines none of _pdf, _pmf, _cdf, _sf, _ppf and _rvs")
     if functions.discrete and functions.usable:
         return _read_lattice(functions)
     law = _Asked(functions)
@@ -196,47 +224,58 @@ def read(functions: Functions) -> Law:
     found = law.tabulation
     law.support = found.ends[0].bound, found.ends[1].bound
     _check_quantiles(functions, law)
-    values, log_masses = law.atoms
-    if values.size and special.logsumexp(log_masses) > -1e-11:  # a cdf that only jumps
-        return Table(values, log_masses)
-    return law
+    if law.support[0] < 0 <= law.knots[0]:  # what may lie below 0 is too rare to compute
+        law.support = 0.0, law.support[1]
+    only_jumps = found.table.continuous_mass() <= 10 * found.ends[1].noise
+    return Table(*law.atoms) if only_jumps else law
 
 
-def _middle(functions: Functions) -> float:
+def _middle(marks: Floats) -> float:
+    return float(np.nan_to_num(marks[marks.size // 2])) if marks.size else 0.0
+
+
+def _modes(functions: Functions) -> Floats:
+    """Return the centre of a discrete law, and then its other peaks."""
     marks = functions.landmarks()
-    return float(
-        np.round(np.nan_to_num(marks[marks.size // 2]) if marks.size else 0).clip(
-            *functions.support
-        )
-    )
+    return np.round(np.append(_middle(marks), functions.peaks(marks))).clip(*functions.support)
 
 
 def _read_lattice(functions: Functions) -> Law:
-    make = partial(Lattice, functions.support, partial(_middle, functions))
+    make = partial(Lattice, functions.support, partial(_modes, functions))
     if functions.by_scipy:
         return make(functions.log_density, sampler=functions.sampler)
     law = make(functions.log_density, functions.tails)
     if functions.log_density and functions.tails:
         cap, (values, log_masses) = functions.support[1], law.atoms
+        # Compare them at up to 2,000 of the values that have more than a millionth of the mass.
         some = values[(log_masses > -14) & (values < cap)][:: 1 + values.size // 2000]
         gaps = np.abs(functions.tails(some)[0] - law.cdf(some) * math.exp(law.log_total))
         if gaps.max(initial=0) > SLACK:
             raise Inconsistent(f"its pmf and its cdf or sf disagree at {some[gaps.argmax()]:g}")
-        if cap < math.inf:  # the mass at a cap may show only in the cdf or the sf
-            noise = 0.0 if {"sf", "logsf"} & functions.own.keys() else 10 * ROUND_OFF
-            at_cap = functions.tails(np.array([cap - 1]))[1, 0]
-            if at_cap > np.exp(law.log_mass(cap)) * (1 + SLACK) + noise:
-                return make(None, functions.tails)
-    _check_total(law.log_total, 1e-7 if law.finite else SLACK, "pmf")
+        # The mass at a cap, or at one remote value, may show only in the cdf or the sf.
+        last = cap - 1 if cap < math.inf else values[-1]
+        exact = cap < math.inf and {"sf", "logsf"} & functions.own.keys()
+        noise = 0.0 if exact else 10 * ROUND_OFF
+        unseen = functions.tails(np.array([last]))[1, 0] - law.sf(last) * (1 + SLACK)
+        if unseen > noise and cap < math.inf:
+            return make(None, functions.tails)
+        if unseen > noise:
+            law.log_unseen = math.log(unseen)
+        elif cap < math.inf:
+            distance = cap - float(law.ppf(0.5))
+            law.log_unseen = log_hidden_atom(float(law.log_mass(cap)), distance, noise)
+    # A list that ends can be added up exactly, so a small lack there is a cap's atom.
+    _check_total(functions, law.log_total, 1e-7 if law.finite else SLACK)
     return law
 
 
-def _check_total(log_total: float, slack: float, function: str) -> None:
-    if not abs(log_total) < slack:
+def _check_total(functions: Functions, log_total: float, slack: float) -> None:
+    if not abs(log_total) < (slack if functions.normalised else math.inf):
+        name = "cdf" if not functions.log_density else "pmf" if functions.discrete else "pdf"
         raise Inconsistent(
-            f"its {function} adds up to {math.exp(min(log_total, 700)):.9g} instead of 1. State "
-            "its support as a and b; if it has a cap or another atom, define _cdf too, or use "
-            "rarelib.layer"
+            f"its {name} adds up to {math.exp(min(log_total, 700)):.9g} instead of 1, leaving out "
+            "any part that is negative or NaN. State its support as a and b; if it has a cap or "
+            "another atom, define _cdf too, or use rarelib.layer"
         )
 
 
@@ -261,11 +300,8 @@ class _Asked(Tabulated):
     def __init__(
         self, functions: Functions, tolerance: float = TOLERANCE, depth: float = TABLE_DEPTH
     ):
-        self._functions, self.support, self.sampler = (
-            functions,
-            functions.support,
-            functions.sampler,
-        )
+        self._functions = functions
+        self.support, self.sampler = functions.support, functions.sampler
         slow = functions.family in _SLOW_FAMILIES
         self._settings = (_SLOW_TOLERANCE, _SLOW_DEPTH) if slow else (tolerance, depth)
 
@@ -282,8 +318,11 @@ class _Asked(Tabulated):
                 "give it a _pdf or a _cdf, or pass an array of its draws."
             )
         breaks = np.array([part.support for part in given.parts]).ravel()
+        marks = given.landmarks()
+        # A tail function of the law's own shows every peak, and spares the search.
+        peaks = NO_POINTS if "sf" in given.own and not given.parts else given.peaks(marks)
         return Source(
-            given.support, given.landmarks(), given.log_density, given.tails, breaks, given.exact
+            given.support, marks, given.log_density, given.tails, breaks, given.exact, peaks
         )
 
     @cached_property
@@ -299,8 +338,8 @@ class _Asked(Tabulated):
         found = tabulate(source, tolerance, depth)
         # On a bounded support a small lack may be a cap's atom, which must not be dropped.
         unseen_cap = not source.tails and math.isfinite(found.ends[1].bound) and found.log_total < 0
-        function = "pdf" if source.log_density else "cdf"
-        _check_total(found.log_total, 100 * tolerance if unseen_cap else SLACK, function)
+        _check_total(self._functions, found.log_total, 100 * tolerance if unseen_cap else SLACK)
+        # A tail that stays level, at more than a millionth, never reaches 0.
         if any(0 < end.slope < 1e-6 and end.log_rest > -14 for end in found.ends):
             raise Inconsistent("its cdf does not run from 0 to 1")
         if not found.precision < SLACK * 10:

@@ -38,6 +38,7 @@ class Source:
     tails: Callable[[Floats], Floats] | None = None  # cdf and sf, stacked on a first axis
     breaks: Floats = field(default_factory=lambda: np.empty(0))  # known jumps of the density
     exact: bool = False  # the density is the library's own, and never noise
+    peaks: Floats = field(default_factory=lambda: np.empty(0))  # which a walk could step over
 
 
 class End(NamedTuple):
@@ -64,6 +65,10 @@ class Survey:
         self.marks = self.axis.unfold(marks)
         self.centre, scale = _middle(self.marks)
         self.scale = min(scale, 1.0)
+        # A peak's width is not known, so close in on it from both sides.
+        offsets = np.append(0, np.outer([-1, 1], _STRIDE / 4.0 ** np.arange(14)))
+        near = np.ravel(source.peaks + np.outer(offsets, source.peaks - self.axis.centre))
+        self.marks = np.append(self.marks, self.axis.unfold(near[(low < near) & (near < high)]))
 
     def outwards(self, side: int, step: float) -> Floats:
         """Return points of w from the centre to where floats run out, ever further apart."""

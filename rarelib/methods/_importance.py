@@ -78,7 +78,8 @@ def importance_sampling(
         defensive = _DEFAULT_DEFENSIVE_SHARE
     share = 0.0 if defensive is None else check.fraction("defensive", defensive)
 
-    wanted, used = _Joint.of("target", target, share > 0), _Joint.of("proposal", proposal, True)
+    wanted = _Joint.of("target", target, share > 0, share > 0 or method != "self-normalised")
+    used = _Joint.of("proposal", proposal, sampled=True, normalised=True)
     _require_comparable(wanted, used)
     summarise = WeightedMean.of if method == "self-normalised" else Tally.of
     if used.whole and (wanted.whole or not share):
@@ -134,14 +135,17 @@ class _Joint:
     whole: bool = False  # SciPy would draw integers, which a function may use as indices
 
     @classmethod
-    def of(cls, name: str, given: Any, sampled: bool) -> _Joint:
+    def of(cls, name: str, given: Any, sampled: bool, normalised: bool) -> _Joint:
         has_density = hasattr(given, "logpdf") or hasattr(given, "logpmf")
         univariate = any(hasattr(given, mark) for mark in ("dist", "numargs", "ccdf"))
         if has_density and not univariate and (hasattr(given, "rvs") or not sampled):
             return cls(name, (given,), False)
         if (columns := lists_laws(given)) and not given:
             raise ValueError(f"{name} is empty; list one law for each input.")
-        parts = as_laws(name, given) if columns else [as_law(name, given)]
+        if columns:
+            parts = as_laws(name, given, normalised=normalised)
+        else:
+            parts = [as_law(name, given, normalised=normalised)]
         whole = all(hasattr(item, "rvs") for item in (given if columns else [given])) and all(
             law.discrete and law.support[0] % 1 == 0 and not np.any(law.finite and law.atoms[0] % 1)
             for law in parts
