@@ -69,6 +69,16 @@ def mix(p, usual, rare):
     return type("Mix", (stats.rv_continuous,), hooks)(a=ends.min(), b=ends.max(), name="mix")()
 
 
+def blend(parts, *names, low=-np.inf, high=np.inf):
+    """A mixture of (weight, law) pairs, with nothing but the named methods."""
+
+    def method(name):
+        return lambda x: sum(weight * getattr(law, name[1:])(x) for weight, law in parts)
+
+    make = own_discrete if "_pmf" in names else own
+    return make({name: method(name) for name in names}, low, high)
+
+
 def grid(law, m):
     """m evenly spread quantiles, as observations."""
     return law.ppf((np.arange(m) + 0.5) / m)

@@ -153,9 +153,8 @@ def expected_shortfall(loss: Any, level: float) -> float:
         return quantile
     else:
         number = loss._number(quantile)
-        excess = math.exp(_log_beyond(loss, number, quantile, excess=True)) + loss._mean_beyond(
-            number
-        )
+        excess = math.exp(_log_beyond(loss, number, quantile, excess=True))
+        excess += loss._mean_beyond(number)
     edge = law.trusted[1]
     if edge < law.support[1] and terms * math.exp(law.log_excess(edge)) > 1e-3 * excess:
         raise untrusted(name)

@@ -88,11 +88,8 @@ def phase_type_ruin(
     """
     start, rates = _phase_type(initial, subgenerator)
     capital = check.non_negative("capital", capital)
-    intensity = check.positive("claim_rate", claim_rate) / check.positive(
-        "premium_rate", premium_rate
-    )
     # Each new record of the deficit starts in these phases; ruin is the records outlasting capital.
-    restart = -intensity * np.linalg.solve(rates.T, start)
+    restart = -np.linalg.solve(rates.T, start) / _premium_a_claim(premium_rate, claim_rate)
     if restart.sum() >= 1:
         return 1.0
     records = rates - np.outer(rates.sum(axis=1), restart)
@@ -114,9 +111,7 @@ def cramer_lundberg(
     claims = as_law("claims", claims)
     require_non_negative("claims", claims)
     capital = check.non_negative("capital", capital)
-    premium = check.positive("premium_rate", premium_rate) / check.positive(
-        "claim_rate", claim_rate
-    )
+    premium = _premium_a_claim(premium_rate, claim_rate)
     tilts, profit = light_tailed("claims", claims), premium - claims.mean
     if profit <= 0:
         return 1.0
@@ -154,8 +149,7 @@ def ruin_bounds(
     """
     law, capital = as_law("claims", claims), check.non_negative("capital", capital)
     require_non_negative("claims", law)
-    rate = check.positive("claim_rate", claim_rate)
-    load = rate * law.mean / check.positive("premium_rate", premium_rate)
+    load = law.mean / _premium_a_claim(premium_rate, claim_rate)
     cells = check.count("cells", cells, most=_MOST_CELLS)
     if not 0 < load < 1 or capital == 0:
         return min(load, 1.0), min(load, 1.0)
@@ -169,6 +163,10 @@ def ruin_bounds(
         if lower - _recursion(known[1:], known) > (upper - lower) / 10:
             raise untrusted("claims")
     return lower, upper
+
+
+def _premium_a_claim(premium_rate: float, claim_rate: float) -> float:
+    return check.positive("premium_rate", premium_rate) / check.positive("claim_rate", claim_rate)
 
 
 def _recursion(forcing: Floats, tails: Floats) -> float:

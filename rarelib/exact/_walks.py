@@ -14,7 +14,7 @@ from scipy import stats
 from rarelib.core import _checks as check
 from rarelib.core._types import Floats
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)  # on each panel
 _PANEL = 2.0  # standard deviations, over which twelve nodes integrate a normal density fully
 _STEEPEST_DRIFT = 6.0  # the linear system has 12 drift³ unknowns
 

@@ -95,11 +95,12 @@ class Tabulated(Law):
             if end.sound_beyond:
                 reach = min(abs(self.trusted[side > 0] - centre), 1e200)
                 x = centre + side * reach * 2 ** np.arange(-8, 200, 0.25)
-            else:
-                deepest = self.logit(self.trusted[side > 0])
-                x = self.from_logit(deepest * np.array([0.05, 0.7, 0.85, 1]))
+                logs = self.log_density(x)
+            else:  # the last stretch only, since a second mode may bend the tail before it
+                deepest = self.logit(self.trusted[side > 0]).clip(-FLOAT_DEPTH, FLOAT_DEPTH)
+                x = self.from_logit(deepest * np.array([0.05, 0.7, 0.85, 0.999]))
+                logs = -side * self.logit(x)
             distances = np.abs(x - centre)
-            logs = self.log_density(x) if self.source.log_density else -side * self.logit(x)
             limits.append(math.inf if math.isfinite(end.bound) else decay_rate(distances, logs))
         return -limits[0], limits[1]
 

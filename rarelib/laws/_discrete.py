@@ -25,6 +25,7 @@ MOST_VALUES = 2**22  # that are ever listed at once: 32 MB an array
 _REACHES = (2**7, 2**11, 2**15, MOST_VALUES // 2)
 _LISTED_DEPTH = 1e4  # a list whose ends are exp(−this) is long enough
 _SHORTFALL = 1e-12  # a list that lacks more of the mass than round-off does is not
+_JUMP = 0.5  # log masses further apart, as at a cap, are not interpolated
 _CDF_DEPTH = 25.0  # a cdf gives a mass of exp(−this) to five digits
 
 
@@ -86,6 +87,15 @@ class Table(Law):
     def _moments(self, order: int, centre: float) -> tuple[float, float]:
         terms = np.exp(self._log_masses) * np.abs(self._values - centre) ** order
         return float(terms[self._values < centre].sum()), float(terms[self._values > centre].sum())
+
+    def log_excess(self, x: ArrayLike) -> Floats:
+        """Add up the steps of the tail beyond x."""
+        following = self._values.searchsorted(x, side="right").clip(max=self._values.size - 1)
+        steps = np.append(np.log(np.diff(self._values)) - self._hazards[1:-1], -np.inf)
+        rest = np.logaddexp.accumulate(steps[::-1])[::-1][following]
+        with np.errstate(divide="ignore"):
+            first = np.log(np.maximum(self._values[following] - x, 0)) + self.log_sf(x)
+        return np.asarray(np.logaddexp(first, rest))
 
 
 def _log_cumsum(logs: Floats) -> Floats:
@@ -177,6 +187,12 @@ class Lattice(Law):
     def atoms(self) -> tuple[Floats, Floats]:
         return self._parts[0].atoms
 
+    @property
+    def knots(self) -> Floats:
+        return np.union1d(
+            self.atoms[0], np.append(self._modes, self._modes - 1).clip(*self.support)
+        )
+
     def values_between(self, low: float, high: float) -> tuple[Floats, Floats]:
         first, last = np.ceil(max(low, self.support[0])), np.floor(min(high, self.support[1]))
         if last - first > MOST_VALUES:
@@ -229,16 +245,16 @@ class Lattice(Law):
     @cached_property
     def accuracy(self) -> tuple[float, float]:  # type: ignore[override]
         listed, outer = self._parts
-        relative, log_noise = 1e-14, min(listed.atoms[1][-1], math.log(ROUND_OFF))
+        relative, log_noise = 1e-14, listed.atoms[1][-1]
         if outer is not None:  # the midpoint rule is a hundred times rougher than the table
             relative, log_noise = 100 * outer.accuracy[0], outer.accuracy[1]
-        elif self._log_masses and self._ended[1]:
-            log_noise = -math.inf
-        elif not self._log_masses and log_noise > -40:  # no value shows it to be an exact tail
-            log_noise = math.log(ROUND_OFF)
-        unlisted = self._modes[self._modes > listed.support[1]]
-        log_noise = self.log_mass(unlisted).max(initial=max(log_noise, self.log_unseen))
-        return max(relative, abs(self.log_total)), float(log_noise)
+        elif not self._log_masses:  # a mass far below round-off shows that the tail is exact
+            log_noise = log_noise if log_noise < -40 else math.log(ROUND_OFF)
+        else:  # unless the list has ended, as many values again may follow
+            log_noise = -math.inf if self._ended[1] else log_noise + math.log(listed.atoms[0].size)
+            unlisted = self._modes[self._modes > listed.support[1]]
+            log_noise = self.log_mass(unlisted).max(initial=log_noise)
+        return max(relative, abs(self.log_total)), float(max(log_noise, self.log_unseen))
 
     @cached_property
     def trusted(self) -> tuple[float, float]:
@@ -258,6 +274,10 @@ class Lattice(Law):
     def _moments(self, order: int, centre: float) -> tuple[float, float]:
         listed, outer = self._parts
         return listed._moments(order, centre) if outer is None else super()._moments(order, centre)
+
+    def log_excess(self, x: ArrayLike) -> Floats:
+        listed, outer = self._parts
+        return listed.log_excess(x) if outer is None else super().log_excess(x)
 
     @cached_property
     def tilt_range(self) -> tuple[float, float]:
@@ -279,10 +299,13 @@ class _Interpolated(Tabulated):
         self._lattice, self._log_flat = lattice, log_listed - math.log(listed.size)
         self.first, self.last = float(listed[0]), float(listed[-1])
         self.support = lattice.support[0] - 0.5, lattice.support[1] + 0.5
-        breaks = np.array([self.first - 0.5, self.last + 0.5])
+        peaks = lattice._modes[(lattice._modes < self.first) | (lattice._modes > self.last)]
+        breaks = np.concatenate([[self.first - 0.5, self.last + 0.5], peaks - 0.5, peaks + 0.5])
         landmarks = np.linspace(self.first, self.last, 5)
         if lattice._log_masses:
-            self.source = Source(self.support, landmarks, self._log_density, None, breaks)
+            self.source = Source(
+                self.support, landmarks, self._log_density, None, breaks, peaks=peaks
+            )
         else:
             self.source = Source(self.support, landmarks, None, self._tails, breaks)
         self.tabulation = tabulate(self.source, TOLERANCE, TABLE_DEPTH)
@@ -290,7 +313,8 @@ class _Interpolated(Tabulated):
     def _log_density(self, x: Floats) -> Floats:
         k = np.floor(x).clip(self.support[0] + 0.5, self.support[1] - 1.5)
         here, after = self._lattice.log_mass([k, k + 1])
-        logs = np.where(np.minimum(here, after) > -np.inf, here + (x - k) * (after - here), -np.inf)
+        nearest = np.where(x - k < 0.5, here, after)
+        logs = np.where(np.abs(after - here) < _JUMP, here + (x - k) * (after - here), nearest)
         return np.where((self.first - 0.5 < x) & (x < self.last + 0.5), self._log_flat, logs)
 
     def _tails(self, x: Floats) -> Floats:

@@ -145,8 +145,10 @@ class Functions:
         centre = _middle(landmarks)
         first = math.floor(math.log10(_middle(np.sort(np.abs(landmarks))) or 1)) - 5
         sizes = np.outer(10.0 ** np.arange(first, first + 12), np.arange(100, 1000))
-        x = np.unique(np.round([-sizes, sizes]) if self.discrete else [-sizes, sizes])
-        x = x[(self.support[0] <= x) & (x <= self.support[1])]
+        x = np.unique([-sizes, sizes])
+        if self.discrete:  # its mass at a cap is a peak too
+            x = np.union1d(np.round(x), self.support)
+        x = x[(self.support[0] <= x) & (x <= self.support[1]) & np.isfinite(x)]
         logs = self._log_density(x)
         logs[is_denormal(logs) | ~(logs < np.inf)] = -np.inf
         found = []

@@ -67,7 +67,8 @@ class Survey:
         self.scale = min(scale, 1.0)
         # A peak's width is not known, so close in on it from both sides.
         offsets = np.append(0, np.outer([-1, 1], _STRIDE / 4.0 ** np.arange(14)))
-        near = np.ravel(source.peaks + np.outer(offsets, source.peaks - self.axis.centre))
+        distances = np.hypot(source.peaks - self.axis.centre, self.axis.width)
+        near = np.ravel(source.peaks + np.outer(offsets, distances))
         self.marks = np.append(self.marks, self.axis.unfold(near[(low < near) & (near < high)]))
 
     def outwards(self, side: int, step: float) -> Floats:
@@ -157,7 +158,7 @@ class Walk:
             logs = self.survey.log_density(self.x)
             return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf), everywhere
         # Five close points, whose fourth difference is nothing unless the density is noise.
-        probes = self.axis.fold(self.w - self.side * 1e-3 * self.steps * np.arange(5)[:, None])
+        probes = self.axis.fold(self.w - self.side * 2e-4 * self.steps * np.arange(5)[:, None])
         probed = self.survey.log_density(probes)
         logs = np.where(probed[0] < np.inf, probed[0], -np.inf)
         inexact = is_denormal(logs - self.axis.log_stretch(self.x))
@@ -169,7 +170,10 @@ class Walk:
         fine = smooth | (probed == -np.inf).all(axis=0) | inexact | (self.spare > _FAR) | bulk
         # One rough point may be a jump; two in a row are noise.
         sound = np.cumsum(~fine & ~np.append(fine[1:], False)) == 0
-        return np.where(sound & ~inexact, logs, -np.inf), sound
+        # A density that underflows for good says no more, though a power tail's sf goes on.
+        exists = (logs > -np.inf) & ~inexact
+        sound &= ~np.logical_or.accumulate(inexact & (np.cumsum(exists[::-1])[::-1] == 0))
+        return np.where(sound & exists, logs, -np.inf), sound
 
     def _stops_abruptly(self, last: int) -> bool:
         """Whether there is plenty of mass up to this point, and none after it."""

@@ -10,7 +10,7 @@ from scipy import stats
 import rarelib as rl
 from benchmarks.networks import lanes
 from rarelib.exact import _network_chain
-from rarelib.exact._network_states import Fronts, forecast_states
+from rarelib.exact._network_chain import Fronts, forecast_states
 
 EXPONENTIAL = stats.expon()
 

@@ -6,7 +6,7 @@ import pickle
 import mpmath as mp
 import numpy as np
 import pytest
-from own_laws import capped, grid, mix, only, own, own_discrete, zeros
+from own_laws import blend, capped, grid, mix, only, own, own_discrete, zeros
 from scipy import stats
 
 import rarelib as rl
@@ -64,6 +64,7 @@ TAILS = {
     "cdf only": (only(stats.lognorm(1), "_cdf"), lognormal_tail, [0.1, 5, 50, 700]),
     "sf only": (only(stats.lognorm(1), "_sf"), lognormal_tail, [0.1, 5, 1e9]),
     "ppf only": (only(stats.lomax(2), "_ppf"), lomax_tail, [0.1, 5, 1e4]),
+    "sf outlasts the density": (only(stats.lomax(2), "_pdf", "_sf"), lomax_tail, [1, 1e90]),
     "cdf is round-off": (only(stats.lomax(2), "_pdf", "_cdf"), lomax_tail, [1, 1e8, 1e50]),
     "sf is round-off": (
         own({"_pdf": stats.lomax(2).pdf, "_sf": lambda x: 1 - stats.lomax.cdf(x, 2)}, 0),
@@ -104,6 +105,39 @@ TAILS = {
         mix(1e-7, stats.norm(), stats.norm(1000)),
         lambda x: (1 - mp.mpf(1e-7)) * normal_tail(x) + 1e-7 * normal_tail(x, 1000),
         [3, 500, 1010],
+    ),
+    "far peak in a density alone": (
+        blend([(1 - 1e-9, stats.norm()), (1e-9, stats.norm(1000))], "_pdf"),
+        lambda x: (1 - mp.mpf(1e-9)) * normal_tail(x) + 1e-9 * normal_tail(x, 1000),
+        [3, 8, 1010],
+    ),
+    "spike on a power tail": (
+        blend([(1 - 1e-4, stats.lomax(2)), (1e-4, stats.norm(300, 0.05))], "_pdf", low=0),
+        lambda x: (1 - mp.mpf(1e-4)) * lomax_tail(x) + 1e-4 * normal_tail(x, 300, 0.05),
+        [200, 301],
+    ),
+    "one far value": (
+        blend([(1 - 1e-8, stats.geom(0.5)), (1e-8, stats.randint(3000, 3001))], "_pmf", low=0),
+        lambda k: (1 - mp.mpf(1e-8)) * mp.mpf(2) ** -k + 1e-8 * (k < 3000),
+        [5, 100],
+    ),
+    **{
+        f"discrete, capped at {cap}": (
+            own_discrete({"_pmf": lambda k, c=cap: 1 / np.where(k < c, k * (k + 1.0), c)}, 1, cap),
+            lambda k: 1 / mp.mpf(k + 1),
+            [10, cap // 2, cap - 1],
+        )
+        for cap in (50_001, 10**8)
+    },
+    "nearly always zero": (
+        own({"_sf": lambda x: 1e-12 * np.exp(-x)}, 0),
+        lambda x: 1e-12 * mp.exp(-x),
+        [0, 5],
+    ),
+    "narrow part of a mixture": (
+        stats.Mixture([stats.Normal(), stats.Normal(mu=1e4, sigma=0.01)], weights=[0.999, 0.001]),
+        lambda x: 0.999 * normal_tail(x) + 0.001 * normal_tail(x, 10**4, 0.01),
+        [2, 100, 10_000.0625],
     ),
     "mixture": (
         stats.Mixture(MIXTURE, weights=[0.9, 0.1]),
@@ -251,6 +285,31 @@ def test_a_law_knows_how_far_it_can_be_trusted():
     assert read(capped(stats.tukeylambda(-0.2), 720, "_pdf", "_cdf")).tail_error(700) == math.inf
     # The atom of exp(−60) is lost in the cdf's round-off, so the last stretch is in doubt.
     assert 40 < read(capped(stats.expon(), 60, "_pdf", "_cdf")).trusted[1] < 60
+    coin = {"_pmf": stats.geom(0.5).pmf, "_cdf": stats.geom(0.5).cdf}
+    assert 30 < read(own_discrete(coin, 1, 60)).trusted[1] < 58
+
+
+@pytest.mark.parametrize(
+    ("given", "rate"),
+    [
+        (blend([(0.99, stats.expon()), (0.01, stats.norm(100, 5))], "_pdf", low=0), 1),
+        (own({"_pdf": stats.pareto(2.5).pdf, "_sf": stats.pareto(2.5).sf}), 0),
+        (only(stats.weibull_min(0.95), "_pdf"), 0),
+        (only(stats.gamma(8), "_pdf"), 1),
+    ],
+)
+def test_a_tail_is_judged_light_or_heavy_by_its_far_end(given, rate):
+    assert read(given).tilt_range[1] == pytest.approx(rate, rel=0.02)
+
+
+def test_an_unstated_support_is_found_where_the_density_underflows_first():
+    assert read(own({"_pdf": stats.lognorm(0.9).pdf})).support == (0, math.inf)
+
+
+def test_the_mean_excess_of_a_table():
+    values, points = np.array([-3.0, 0, 0, 1, 10]), np.array([-5, -3, 0.5, 1, 9, 10, 11])
+    direct = np.maximum(values - points[:, None], 0).mean(axis=1)
+    assert np.exp(read(values).log_excess(points)) == pytest.approx(direct)
 
 
 def test_a_tilt_beyond_any_table_is_refused():
@@ -289,6 +348,8 @@ def test_users_discrete_laws():
         (own_discrete({"_pmf": lambda k: 0.5**k}), "pmf adds up to 2"),
         (own_discrete({"_pmf": stats.poisson(2).pmf, "_cdf": stats.poisson(3).cdf}), "disagree"),
         ({1: 0.5, 2: 0.4}, "add up to 0.9"),
+        ({1: 1.2, 2: -0.2}, "the least is -0.2"),
+        (own({}), "defines none"),
         (stats.Normal(mu=[0, 1]), "array parameters"),
     ],
 )

@@ -1,5 +1,6 @@
 """Laws as users bring them. Every reference here was computed without the library."""
 
+import itertools
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from checks import assert_agrees, assert_consistent
-from own_laws import capped, grid, mix, only, zeros
+from own_laws import blend, capped, grid, mix, only, own, zeros
 from scipy import integrate, signal, special, stats
 
 import rarelib as rl
@@ -326,6 +327,57 @@ def test_merging_keeps_three_moments_and_nearly_the_fourth(law):
     merged, chances = _merged(values, np.full(values.size, 1 / values.size))
     changes = [chances @ merged**k - np.mean(values**k) for k in range(5)]
     assert merged.size < 200 and np.abs(changes[:4]).max() < 1e-9 and abs(changes[4]) < 1e-3
+
+
+def tail_of_normal_mixture(parts, terms, threshold):
+    """Given how many terms come from each (weight, mean), their sum is normal."""
+    weights, means = np.transpose(parts)
+    shares = [k for k in itertools.product(range(terms + 1), repeat=len(parts)) if sum(k) == terms]
+    tails = stats.norm.sf(threshold, np.dot(shares, means), math.sqrt(terms))
+    return stats.multinomial(terms, weights).pmf(shares) @ tails
+
+
+@pytest.mark.parametrize(
+    ("parts", "terms", "threshold"),
+    [
+        ([(1 - 1e-8, 10), (1e-8, 110)], 4, 151),  # two jumps, or one and a rare rest
+        ([(1 - 1e-6, 0), (1e-6, 400)], 3, 8),  # one jump, or none
+        ([(1 - 1e-5 - 1e-10, 0), (1e-5, 30), (1e-10, 200)], 5, 239),  # one of each, and a rest
+    ],
+)
+def test_every_route_past_a_far_mode_is_found(parts, terms, threshold):
+    law = blend([(weight, stats.norm(mean)) for weight, mean in parts], "_pdf", "_cdf", "_sf")
+    reference = tail_of_normal_mixture(parts, terms, threshold)
+    assert_agrees(rl.sum_tail(law, terms, threshold, **N), reference)
+    counts = {terms - 1: 0.5, terms: 0.5}
+    reference = (reference + tail_of_normal_mixture(parts, terms - 1, threshold)) / 2
+    assert_agrees(rl.compound_tail(counts, law, threshold, **N), reference)
+
+
+def test_a_discrete_law_with_a_far_mode():
+    law = blend([(1 - 1e-6, stats.poisson(2)), (1e-6, stats.poisson(400))], "_pmf", low=0)
+    usual = (1 - 1e-6) ** 3
+    assert_agrees(rl.sum_tail(law, 3, 17.5, **N), 1 - usual * stats.poisson(6).cdf(17))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_shortfalls_do_not_depend_on_the_unit(unit):
+    one, many = stats.invgamma(3.5), rl.Compound(stats.poisson(3), stats.triang(0.2, 1, 5))
+    scaled = stats.invgamma(3.5, scale=unit)
+    reference = unit * one.expect(lb=one.ppf(0.99), conditional=True)
+    assert rl.exact.expected_shortfall(scaled, 0.99) == pytest.approx(reference)
+    assert_agrees(rl.expected_shortfall(scaled, 0.99, **N), reference)
+    year = rl.Compound(stats.poisson(3), stats.triang(0.2, unit, 5 * unit))
+    reference = unit * rl.exact.expected_shortfall(many, 0.9999)
+    assert rl.exact.expected_shortfall(year, 0.9999) == pytest.approx(reference, rel=1e-5)
+
+
+def test_self_normalising_takes_a_density_up_to_a_factor():
+    bell = own({"_pdf": lambda x: np.exp(-x * x / 2)})
+    method = "self-normalised"
+    assert_agrees(rl.importance_sampling(np.square, bell, stats.norm(0, 2), method=method, **N), 1)
+    with pytest.raises(ValueError, match=r"adds up to 2\.5"):
+        rl.importance_sampling(np.square, bell, stats.norm(0, 2))
 
 
 class PicklingExecutor(ThreadPoolExecutor):

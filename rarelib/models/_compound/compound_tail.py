@@ -5,31 +5,23 @@
 Light-tailed claims get there by being a little more numerous and a little larger, so both
 their number and their sizes are tilted until the threshold is the mean: read `_sums.tilting`.
 Heavy-tailed claims get there by one big jump, which is integrated out: read `_sums.big_jump`.
-Where the count itself can jump, each of its ranges gets a proposal of its own.
+Where the count itself can jump, each of its ranges gets a proposal of its own: see `aim`.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run
 from rarelib.core._types import Seed, Workers
-from rarelib.laws import Law, light_tailed
 from rarelib.models._compound.model import Compound
-from rarelib.models._sums.big_jump import AsmussenKroese, plain_estimate
-from rarelib.models._sums.bounded import big_jump_proposal
-from rarelib.models._sums.counts import Counts
-from rarelib.models._sums.proposals import Proposal, estimate_tail, mix
-from rarelib.models._sums.tilting import FEWEST_MERGED_TERMS, or_crude, saddlepoint, tilted_sums
+from rarelib.models._sums.big_jump import plain_estimate
+from rarelib.models._sums.proposals import estimate_tail
+from rarelib.models._sums.sum_tail import aim
+from rarelib.models._sums.tilting import or_crude
 
 METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
-
-# A tilted sum that fewer claims make up scatters widely, and seldom lands just above its aim.
-_FEWEST_EFFECTIVE_CLAIMS = 3
 
 
 def compound_tail(
@@ -92,61 +84,7 @@ def compound_tail(
     number = loss._number(threshold)
     if method == "asmussen-kroese":
         return plain_estimate(run, "claims", law, number, threshold)
-    proposal = aim(law, number, threshold, method, lambda others: others.proposal())
+    proposal = aim("claims", law, number, threshold, method)
     if method == "auto":
         proposal = or_crude(proposal, law, number, threshold)
     return estimate_tail(run, "claims", law, proposal, threshold)
-
-
-def aim(
-    claims: Law,
-    counts: Counts,
-    floor: float,
-    method: str,
-    with_largest: Callable[[AsmussenKroese], Proposal],
-    *,
-    by_size: bool = False,
-) -> Proposal:
-    """Return a proposal for the totals above ``floor``.
-
-    ``with_largest`` completes a way to draw all claims but the largest. ``by_size`` favours
-    the large counts, as a mean excess does.
-    """
-    if method == "crude" or floor == -math.inf:
-        return tilted_sums(claims, counts, 0.0, floor)
-    if method == "asmussen-kroese":
-        return with_largest(AsmussenKroese(claims, counts, floor))
-
-    def for_range(part: Counts) -> Proposal:
-        theta = _tilt(claims, part, floor, method) if part.mean else 0.0
-        if theta is None:
-            return big_jump_proposal(claims, part, floor, with_largest)
-        return tilted_sums(claims, part, theta, floor)
-
-    parts = counts.ranges(claims.support[1], floor)
-    emphasis = np.array([max(part.mean, 1) for part in parts]) if by_size else 1.0
-    return mix([for_range(part) for part in parts], emphasis)
-
-
-def _tilt(claims: Law, counts: Counts, floor: float, method: str) -> float | None:
-    """Return the tilt that ``method`` calls for, or None for the big-jump mixture."""
-    if method == "big-jump-mixture":
-        return None
-    if method == "tilting":
-        light_tailed("claims", claims)
-    theta = saddlepoint(claims, counts, floor)
-    if theta is None and method == "tilting":
-        raise ValueError(
-            f"No tilt of claims moves the mean of the sum to {floor:g}; use "
-            "method='big-jump-mixture', which 'auto' picks here."
-        )
-    if theta is None or method == "tilting":
-        return theta
-    kappa, mean, variance = claims.tilts.cumulants(theta)
-    number, reach = counts.moments(kappa)[0], claims.support[1] - claims.mean
-    if number * mean * mean < _FEWEST_EFFECTIVE_CLAIMS * (mean * mean + variance):
-        return None
-    # Likewise if one claim at the end of a long tail changes the weight by e⁴, unless there are
-    # so many observed claims that summing them by class is worth that.
-    lumpy = math.inf > reach > 5 * claims.spread and theta * reach > 4
-    return None if lumpy and not (claims.finite and number > FEWEST_MERGED_TERMS) else theta

@@ -32,6 +32,7 @@ from rarelib.models._compound.quantiles import BinnedLosses, Target, locate
 from rarelib.models._sums.big_jump import AsmussenKroese
 from rarelib.models._sums.counts import Counts, CountTable, Panjer
 from rarelib.models._sums.proposals import Draws, Proposal, Typical
+from rarelib.models._sums.sum_tail import aim
 from rarelib.models._sums.tilting import or_crude
 
 _LAW_METHODS = ("auto", "crude", "tilting", "hazard-twisting")
@@ -174,16 +175,16 @@ def _simulate(
         method = "crude"
     bearable = min(twist, _STRONGEST_TWIST)
 
-    def aim(floor: float) -> Proposal:
+    def above(floor: float) -> Proposal:
         if isinstance(loss, Compound) or method in ("crude", "tilting"):
             with_largest = partial(_with_largest, twist=bearable)
-            return compound_tail.aim(law, counts, floor, method, with_largest, by_size=shortfall)
+            return aim(name, law, counts, floor, method, with_largest, excess=shortfall)
         draw = partial(_draw_top_share, law, math.log(min(2 * tail, 1)), bearable)
         typical = Typical(law.isf([tail]), np.ones(1))
         return Proposal("hazard-twisting", draw, law.cost, typical=typical)
 
-    window = locate(run, aim, tail, support)
-    proposal = aim(window.floor)
+    window = locate(run, above, tail, support)
+    proposal = above(window.floor)
     if method == "auto" and twist == 0 and not (shortfall and isinstance(counts, CountTable)):
         proposal = or_crude(proposal, law, counts, window.centre)
     target = Target(

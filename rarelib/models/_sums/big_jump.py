@@ -291,7 +291,7 @@ class Cells:
     def up_to(self, tops: Indices) -> NDArray[np.bool_]:
         return np.arange(self.size) <= tops[:, None]
 
-    def tilted(self, thetas: Floats, allowed: NDArray[np.bool_]) -> Floats:
+    def tilted(self, thetas: Floats, allowed: NDArray[np.bool_] | bool = True) -> Floats:
         """Log masses of the allowed cells after tilting, of shape (tilts, cells)."""
         return np.where(allowed, self.log_masses + thetas[:, None] * self.centres, -np.inf)
 

@@ -1,15 +1,19 @@
-"""The big-jump mixture for a long tail that ends, as under a policy limit (chapter 11).
+"""The big-jump mixture for a long tail that ends, as at a policy limit or a far mode (chapter 11).
 
-One jump cannot take such a sum past the limit, and a tilt cannot finish the job: any tilt strong
-enough to produce a further moderate term produces a further huge one instead. So call a term
-large if it lies in the upper half of the range, and condition on the number j of large terms.
-The rest are then a sum of their own, for the mixture of `big_jump`, to which j large terms are
-added under the same tilt. This too is the book's own method, and is not refereed.
+One jump cannot take such a sum past the threshold, and a tilt cannot finish the job: any tilt
+strong enough to produce a further moderate term produces a further huge one instead. So call a term
+large if it lies over halfway to that end, and condition on the number j of large terms. The rest
+are then a sum of their own, for the mixture of `big_jump`, to which j large terms are added under
+the same tilt. This too is the book's own method, and is not refereed.
+
+Such a law shows itself by a *dent*: a stretch where its log tail lies well below a chord. A tilt
+adds a straight line to the log tail, so no tilt can favour the values in a dent.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
@@ -20,12 +24,15 @@ from rarelib.core._tally import log_sum
 from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._sums.big_jump import AsmussenKroese, BigJumpMixture, Cells, Terms, draw_cells
-from rarelib.models._sums.counts import Counts, CountTable
+from rarelib.models._sums.counts import DEEP_DENT, Counts, CountTable
 from rarelib.models._sums.proposals import Proposal, mix
 
 # If more large terms than this are usual, or are needed, one tilt blends them well enough.
 _MOST_USUAL, _MOST_NEEDED = 0.1, 8
+_MOST_CUTS = 2  # each multiplies the set-up time by five or so
 _DEPTH = 25.0  # what is exp(−25) of the Chernoff bounds is left out
+
+Added = Sequence[tuple[Law, int]]  # classes of large terms, and how many there are of each
 
 
 def big_jump_proposal(
@@ -36,69 +43,116 @@ def big_jump_proposal(
 ) -> Proposal:
     """Return the big-jump mixture, split by the number of large terms if that helps."""
     whole = BigJumpMixture(law, counts, threshold)
-    median, highest = float(law.isf(0.5)), law.support[1]
-    beyond = whole.reach - whole.terms_per_draw * max(median, 0)
-    if not (
-        threshold > 0 and highest <= whole.reach and beyond < _MOST_NEEDED * (highest - median)
-    ):
+    log_tails = _log_tails_at_cuts(whole) if threshold > 0 else []
+    if not log_tails:
         return with_largest(whole)
-    log_large = float(law.log_sf((median + highest) / 2))
-    if not -math.inf < log_large < math.log(_MOST_USUAL / max(counts.mean, 1)):
-        return with_largest(whole)
+    parts: list[Proposal] = []
 
-    small, large = _Between(law, 0.0, log_large), _Between(law, log_large, -math.inf)
-    table, parts, log_total = counts.table(3 * _DEPTH - whole.log_bound), [], -math.inf
-    for j in range(round(table.support[1]) + 1):
-        k, logs = table.values[table.values >= j], table.log_masses[table.values >= j]
-        logs = logs + j * log_large + (k - j) * small.log_share
-        logs -= np.log1p(k) + special.betaln(k - j + 1, j + 1)  # k choose j
-        if log_sum(logs) < log_total - _DEPTH and j > counts.mean * math.exp(log_large):
-            break
-        if (k > j).any():
-            rest = CountTable(k[k > j] - j, logs[k > j])
-            parts.append(with_largest(_WithLargeTerms(small, rest, threshold, large, j)))
-        if k[0] == j > 0:
-            parts.append(
-                with_largest(BigJumpMixture(large, CountTable(k[:1], logs[:1]), threshold))
-            )
-        log_total = float(np.logaddexp.reduce([part.log_bound for part in parts], initial=-np.inf))
+    def log_total() -> float:
+        return float(np.logaddexp.reduce([part.log_bound for part in parts], initial=-np.inf))
+
+    def split(k: Floats, log_masses: Floats, classes: list[_Between], added: Added) -> None:
+        """Share k terms among the classes in each way that matters, the largest class first."""
+        *lower, top = classes
+        if not lower:
+            rest = CountTable(k, log_masses + k * top.log_share)
+            parts.append(with_largest(_WithLargeTerms(top, rest, threshold, added, whole.reach)))
+            return
+        for j in range(round(k[-1]) + 1):
+            left = k[k >= j] - j
+            log_ways = -np.log1p(left + j) - special.betaln(left + 1, j + 1)  # k choose j
+            logs = log_masses[k >= j] + log_ways + j * top.log_share
+            if log_sum(logs) < log_total() - _DEPTH:
+                return
+            if left[-1] > 0:
+                split(left[left > 0], logs[left > 0], lower, [*added, (top, j)])
+            if left[0] == 0 < j:
+                split(left[:1] + j, log_masses[k == j], [top], added)
+
+    table = counts.table(3 * _DEPTH - whole.log_bound)
+    classes = [_Between(law, *ends) for ends in pairwise([0.0, *log_tails, -math.inf])]
+    split(table.values, table.log_masses, classes, [])
     mixed = mix(parts)
-    details = {**mixed.details, "log_chernoff_bound": log_total} if mixed.details else {}
+    details = {**mixed.details, "log_chernoff_bound": log_total()} if mixed.details else {}
     return replace(mixed, typical=whole.typical, details=details)
 
 
+def has_dent(law: Law, end: float) -> bool:
+    """Whether the log tail has a deep dent between the median and ``end``."""
+    return bool(_dents(*_hazards(law, end))[0].max(initial=0) > DEEP_DENT)
+
+
+def _hazards(law: Law, end: float) -> tuple[Floats, Floats]:
+    """Return values that the law can take, from its median to ``end``, and −log P(X ≥ each)."""
+    median = float(law.isf(0.5))
+    logs = law.log_sf(np.linspace(median, max(end, median), 64, endpoint=False))
+    logs = np.append(logs, np.geomspace(-1, logs.min(where=logs > -np.inf, initial=-1), 64))
+    x = np.union1d(np.minimum(law.inverse(logs * (1 + 1e-9)), end), [median, end])
+    hazards = -np.logaddexp(law.log_sf(x), law.log_mass(x))
+    kept = (x >= median) & (hazards < np.inf)
+    return x[kept], hazards[kept]
+
+
+def _dents(x: Floats, hazards: Floats) -> tuple[Floats, Floats]:
+    """For the chord from the first point to each later one: how far the log tail falls below it
+    on the way there, and how far below its continuation afterwards."""
+    rises, runs = hazards[1:] - hazards[:1], x[1:] - x[:1]
+    below = rises - np.outer(rises / runs, runs)
+    return np.tril(below).max(axis=1, initial=0), np.triu(below).max(axis=1, initial=0)
+
+
+def _log_tails_at_cuts(whole: BigJumpMixture) -> list[float]:
+    """Return the decreasing log tails at which to cut the law into classes."""
+    law, median = whole.law, float(whole.law.isf(0.5))
+    x, hazards = _hazards(law, min(whole.reach, law.support[1]))
+    relevant = 1 + np.count_nonzero(hazards < 3 * _DEPTH - whole.log_bound)
+    x, hazards = x[:relevant], hazards[:relevant]
+
+    def cuts(first: int, last: int, ends: bool) -> list[float]:
+        """Cut halfway across the deepest dent after which the tail ``ends`` or falls away."""
+        before, after = _dents(x[first:last], hazards[first:last])
+        depths = before if ends else np.minimum(before, after)
+        if not depths.max(initial=0) > DEEP_DENT:
+            return []
+        far = first + 1 + int(depths.argmax())
+        cut = (x[first] + x[far]) / 2
+        own = [cut] if law.sf(cut) * max(whole.counts.mean, 1) < _MOST_USUAL else []
+        # Whatever lies above a cut is tilted as one class, so it must have no dent of any kind.
+        above = cuts(far, last, ends or bool(own))
+        return own + cuts(first, int(x.searchsorted(cut)), False) + above
+
+    found = cuts(0, x.size, law.support[1] <= whole.reach)[:_MOST_CUTS]
+    beyond = whole.reach - whole.terms_per_draw * max(median, 0)
+    if not found or beyond > _MOST_NEEDED * 2 * (max(found) - median):
+        return []
+    return sorted(set(law.log_sf(found).tolist()), reverse=True)
+
+
 class _WithLargeTerms(BigJumpMixture):
-    """The mixture for a sum of ``small`` terms, plus ``number`` draws of ``large``."""
+    """The mixture for a sum of ``small`` terms, plus those ``added``."""
 
     def __init__(
-        self, small: Law, counts: Counts, threshold: float, large: Law, number: int
+        self, small: Law, counts: Counts, threshold: float, added: Added, reach: float
     ) -> None:
-        self._large, self._large_cells, self._number = large, Cells(large, math.inf), number
-        super().__init__(small, counts, threshold, lambda t: number * log_sum(self._tilted(t), 1))
-        self.terms_per_draw += number
+        self._added = [(law, Cells(law, reach), number) for law, number in added if number]
+        super().__init__(small, counts, threshold, self._added_cumulant)
+        self.terms_per_draw += sum(number for _, number in added)
+
+    def _added_cumulant(self, thetas: Floats) -> Floats:
+        each = (number * log_sum(cells.tilted(thetas), axis=1) for _, cells, number in self._added)
+        return sum(each, np.zeros(thetas.size))
 
     def draw_terms(self, rng: Generator, size: int) -> Terms:
-        terms, cells, logs = (
-            super().draw_terms(rng, size),
-            self._large_cells,
-            self._tilted(self.thetas),
-        )
-        cumulants = log_sum(logs, axis=1)
-        chances, (used, sums) = (
-            np.exp(logs.T - cumulants).T,
-            np.unique(terms.components, return_counts=True),
-        )
-        drawn = [
-            draw_cells(rng, chances[j], self._number * k) for j, k in zip(used, sums, strict=True)
-        ]
-        cell = np.concatenate(drawn).reshape(size, self._number)
-        values = self._large.inverse(cells.log_uniform(cell, rng.random(cell.shape)))
-        log_ratios = np.outer(self.thetas, cells.centres[cell].sum(axis=1))
-        log_ratios -= self._number * cumulants[:, None]
-        return terms._replace(log_densities=terms.log_densities + log_ratios, offset=values.sum(1))
-
-    def _tilted(self, thetas: Floats) -> Floats:
-        return self._large_cells.log_masses + np.outer(thetas, self._large_cells.centres)
+        terms, offset = super().draw_terms(rng, size), np.zeros(size)
+        log_densities = terms.log_densities - self._added_cumulant(self.thetas)[:, None]
+        sums = np.bincount(terms.components)
+        for law, cells, number in self._added:
+            chances = special.softmax(cells.tilted(self.thetas), axis=1)
+            drawn = [draw_cells(rng, chances[j], number * sums[j]) for j in np.flatnonzero(sums)]
+            cell = np.concatenate(drawn).reshape(size, number)
+            offset += law.inverse(cells.log_uniform(cell, rng.random(cell.shape))).sum(axis=1)
+            log_densities += np.outer(self.thetas, cells.centres[cell].sum(axis=1))
+        return terms._replace(log_densities=log_densities, offset=offset)
 
 
 class _Between(Law):

@@ -26,7 +26,7 @@ from rarelib.laws import Law
 MOST_TABULATED = 2**20  # one tilt of a table this long takes as long as a chunk of draws
 _LOG_NEGLIGIBLE = -18.0  # a share of 1.5e-8 is below the error of any run or transform
 # A Chernoff bound is loose by about the gap between a log tail and its concave majorant.
-_LARGEST_DENT = 2.0
+DEEP_DENT = 2.0
 
 
 class Counts(ABC):
@@ -293,7 +293,7 @@ class CountTable(Counts):
         # The tail has dropped to its next level one past each value.
         majorant = log_tails[0] + np.cumsum(slopes * gaps) - slopes * (gaps - 1)
         cut = 1 + int(np.argmax(majorant - log_tails[1:]))
-        if majorant[cut - 1] - log_tails[cut] < _LARGEST_DENT:
+        if majorant[cut - 1] - log_tails[cut] < DEEP_DENT:
             return [self]
         halves = (
             CountTable(self.values[s], self.log_masses[s]) for s in (np.s_[:cut], np.s_[cut:])

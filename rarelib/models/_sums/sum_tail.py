@@ -2,12 +2,16 @@
 
 Light-tailed terms get there together, so they are tilted: read `tilting`. Heavy-tailed terms
 usually leave it to one of their number, so the largest is integrated out: read `big_jump`.
-This file chooses between the two; `textbook` has the estimators that they are compared with.
+`aim` chooses between the two, for a random number of terms too. `textbook` has the estimators
+that they are compared with.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
@@ -15,16 +19,20 @@ from rarelib.core._run import Run
 from rarelib.core._types import Seed, Workers
 from rarelib.laws import Law, as_law, light_tailed
 from rarelib.models._sums import textbook
-from rarelib.models._sums.big_jump import plain_estimate
-from rarelib.models._sums.bounded import big_jump_proposal
-from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.proposals import estimate_tail
-from rarelib.models._sums.tilting import or_crude, saddlepoint, tilted_sums
+from rarelib.models._sums.big_jump import AsmussenKroese, BigJumpMixture, plain_estimate
+from rarelib.models._sums.bounded import big_jump_proposal, has_dent
+from rarelib.models._sums.counts import Counts, Panjer
+from rarelib.models._sums.proposals import Proposal, estimate_tail, mix
+from rarelib.models._sums.tilting import FEWEST_MERGED_TERMS, or_crude, saddlepoint, tilted_sums
 
 _METHODS = ("auto", "crude", "tilting", "big-jump-mixture", "asmussen-kroese", *textbook.METHODS)
-# A tilted sum with mean² / variance below this is mostly tiny and now and then huge.
-_FEWEST_EFFECTIVE_TERMS = 0.4
+# A tilted sum with mean² / variance below this is mostly tiny and now and then huge. The bar is
+# higher for a random count, whose chance of being 0 or 1 the mixture deals with exactly.
+_FEWEST_EFFECTIVE_TERMS, _FEWEST_EFFECTIVE_CLAIMS = 0.4, 3
 _MOST_SCATTERED_TERMS = 10_000  # beyond this, drawing the sum in one step is worth its variance
+_SELDOM = 1e-5  # a default run does not meet a term that so few tilted sums hold
+_LARGEST_LUMP = 4.0  # what one term may add: to the log weight, or in deviations of the sum
+_LEAST_INDEX_TO_SPLIT = 4.0  # below it, the variance of an excess has no variance
 
 
 def sum_tail(
@@ -53,8 +61,9 @@ def sum_tail(
     threshold : float
         The level. Reaching it exactly does not count.
     method : str
-        ``"auto"`` picks ``"tilting"`` for a light tail. For a heavy or capped one it picks
-        ``"big-jump-mixture"``: Asmussen–Kroese with the other terms truncated and tilted.
+        ``"auto"`` picks ``"tilting"`` for a light tail. For a heavy one, or one in which a
+        cap or a far mode lets a few terms decide, it picks ``"big-jump-mixture"``:
+        Asmussen–Kroese with the other terms truncated and tilted.
         For comparison there are ``"crude"``, ``"conditional"`` (on all terms but the last),
         ``"asmussen-binswanger"``, ``"asmussen-kroese"``, ``"importance"``, ``"pareto-index"``,
         ``"twist-largest"``, ``"hazard-twisting"``, ``"delayed-hazard-twisting"`` and
@@ -93,11 +102,7 @@ def sum_tail(
         return textbook.estimate(run, textbook.Problem(law, terms, threshold), method, proposal)
     if method == "asmussen-kroese":
         return plain_estimate(run, "summand", law, counts, threshold)
-    theta = _tilt(law, terms, threshold, method)
-    if theta is None:
-        aimed = big_jump_proposal(law, counts, threshold)
-    else:
-        aimed = tilted_sums(law, counts, theta, threshold)
+    aimed = aim("summand", law, counts, threshold, method)
     if method == "auto":
         aimed = or_crude(aimed, law, counts, threshold)
     if "theta" in aimed.details:
@@ -113,43 +118,79 @@ def sum_tail(
     return estimate
 
 
-def _tilt(law: Law, terms: int, threshold: float, method: str) -> float | None:
+def aim(
+    name: str,
+    law: Law,
+    counts: Counts,
+    floor: float,
+    method: str,
+    with_largest: Callable[[AsmussenKroese], Proposal] = lambda others: others.proposal(),
+    *,
+    excess: bool = False,
+) -> Proposal:
+    """Return a proposal for the sums above ``floor``, or for their mean ``excess`` over it.
+
+    ``with_largest`` completes a way to draw all terms but the largest.
+    """
+    if method == "crude" or floor == -math.inf:
+        return tilted_sums(law, counts, 0.0, floor)
+    if method == "asmussen-kroese":
+        return with_largest(AsmussenKroese(law, counts, floor))
+
+    def for_range(part: Counts) -> Proposal:
+        theta = _tilt(name, law, part, floor, method) if part.mean else 0.0
+        if theta is not None:
+            return tilted_sums(law, part, theta, floor)
+        # A split draws the large terms with no twist, which the excess of a power tail needs.
+        if excess and law.tail_index < _LEAST_INDEX_TO_SPLIT:
+            return with_largest(BigJumpMixture(law, part, floor))
+        return big_jump_proposal(law, part, floor, with_largest)
+
+    parts = counts.ranges(law.support[1], floor)
+    emphasis = np.array([max(part.mean, 1) for part in parts]) if excess else 1.0
+    return mix([for_range(part) for part in parts], emphasis)
+
+
+def _tilt(name: str, law: Law, counts: Counts, floor: float, method: str) -> float | None:
     """Return the tilt that ``method`` calls for, or None for the big-jump mixture."""
-    if method == "crude":
-        return 0.0
-    if method == "big-jump-mixture" or (method == "auto" and _may_jump(law, terms)):
+    if method == "big-jump-mixture":
         return None
-    tilts, lowest = light_tailed("summand", law), law.support[0]
-    if law.discrete and math.isfinite(lowest):
+    if method == "tilting":
+        light_tailed(name, law)
+    lowest, (fewest, most) = law.support[0], counts.support
+    if law.discrete and math.isfinite(lowest) and fewest == most:
         # If nearly every term takes the least value, aim for one term that does not.
         second = float(law.inverse(law.log_sf([lowest]) - 1e-9)[0])
-        threshold = max(threshold, terms * lowest + (second - lowest) / 2)
-    theta = saddlepoint(law, Panjer.fixed(terms), threshold)
-    if method == "tilting":
-        if theta is None:
-            raise ValueError(
-                "No tilt of summand moves the sum as far as threshold; use method='auto'."
-            )
+        floor = max(floor, most * lowest + (second - lowest) / 2)
+    theta = saddlepoint(law, counts, floor)
+    if theta is None and method == "tilting":
+        raise ValueError(
+            f"No tilt of {name} moves the mean of the sum to {floor:g}; use "
+            "method='big-jump-mixture', which 'auto' picks here."
+        )
+    if theta is None or method == "tilting":
         return theta
-    if theta and not law.discrete and terms <= _MOST_SCATTERED_TERMS:
-        _, mean, variance = tilts.cumulants(theta)
-        if terms * (mean - lowest) ** 2 < _FEWEST_EFFECTIVE_TERMS * variance:
-            return None
-    return theta
+    return None if _few_terms_decide(law, counts, theta) else theta
 
 
-def _may_jump(law: Law, terms: int) -> bool:
-    """Whether a few terms may decide, judging by the law alone.
-
-    A bounded tail acts like a heavy one if it reaches beyond the spread of the whole sum. A
-    user's density may have a second mode far out, and the mixture is safe whether it has or not.
-    """
-    if law.tilts.closed_form_sums:
-        return False
-    if law.tilts.heavy or (law.family is None and not law.discrete):
-        return True
-    reach = law.support[1] - law.mean
-    return math.inf > reach > law.tilts.spread * max(math.sqrt(terms), 5)
+def _few_terms_decide(law: Law, counts: Counts, theta: float) -> bool:
+    """Whether the tilted sum is so scattered, or so lumpy, that it seldom lands near its aim."""
+    kappa, mean, variance = law.tilts.cumulants(theta)
+    number = counts.moments(kappa)[0]
+    if counts.support[0] < counts.support[1]:
+        scattered = number * mean**2 < _FEWEST_EFFECTIVE_CLAIMS * (mean**2 + variance)
+    else:
+        scattered = number * (mean - law.support[0]) ** 2 < _FEWEST_EFFECTIVE_TERMS * variance
+        scattered &= theta > 0 and not law.discrete and number <= _MOST_SCATTERED_TERMS
+    # Many terms of a table are summed by class, which is quick enough to make up for lumps.
+    if scattered or law.tilts.closed_form_sums or (law.finite and number > FEWEST_MERGED_TERMS):
+        return bool(scattered)
+    hazards = np.geomspace(1, 1e4, 200)
+    values = law.inverse(-hazards)
+    met = values[theta * values - hazards - kappa > math.log(_SELDOM / number)]
+    largest = float(met.max(initial=mean))
+    lump = (largest - law.mean) * max(theta, 1 / math.sqrt(number * variance or 1))
+    return lump > _LARGEST_LUMP and has_dent(law, largest)
 
 
 def _has_atom(law: Law, value: float) -> bool:
