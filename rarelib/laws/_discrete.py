@@ -243,7 +243,7 @@ class Lattice(Law):
         return np.asarray(large & near | np.equal(listed.support, self.support))
 
     @cached_property
-    def accuracy(self) -> tuple[float, float]:  # type: ignore[override]
+    def accuracy(self) -> tuple[float, float]:
         listed, outer = self._parts
         relative, log_noise = 1e-14, listed.atoms[1][-1]
         if outer is not None:  # the midpoint rule is a hundred times rougher than the table

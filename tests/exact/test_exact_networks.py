@@ -69,7 +69,7 @@ def two_way(graph):
     "network", [lanes(3, 160), two_way(nx.grid_2d_graph(7, 7)), two_way(nx.complete_graph(30))]
 )
 def test_too_many_states_are_refused_before_any_is_listed(network, monkeypatch):
-    monkeypatch.setattr(_network_chain, "members", lambda _: pytest.fail("listing began"))
+    monkeypatch.setattr(_network_chain, "array", lambda _: pytest.fail("listing began"))
     with pytest.raises(ValueError, match="about 1,000,000"):
         rl.exact.shortest_path_tail(network, 5)
 
