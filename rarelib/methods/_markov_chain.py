@@ -6,7 +6,7 @@ builds crude simulation and splitting on `Chain.advance`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,10 +21,16 @@ from rarelib.core._types import Floats
 States = NDArray[Any]  # shape (size, d)
 Step = Callable[[np.random.Generator, States], ArrayLike]
 OfStates = Callable[[States], ArrayLike]
+Watch = Callable[[int, Indices, States, Floats], object]
 
 # Without max_steps, a chain is taken never to stop if a tenth of its paths outlast this many
 # steps, or any one of them ten times as many. Finding that out takes a few seconds.
 _LONGEST_PATH = 100_000
+
+
+def joined(groups: Iterable[Sequence[NDArray[Any]]]) -> tuple[NDArray[Any], ...]:
+    """Concatenate the first arrays of all groups, the second arrays, and so on."""
+    return tuple(np.concatenate(part) for part in zip(*groups, strict=True))
 
 
 class Exits(NamedTuple):
@@ -100,13 +106,13 @@ class Chain:
         clocks: Floats,
         level: float,
         floor: float = -math.inf,
-        watch: Callable[[Indices, Floats, NDArray[np.bool_]], object] | None = None,
+        watch: Watch | None = None,
     ) -> Exits:
         """Run each path until its importance exceeds ``level`` or is below ``floor``, or it ends.
 
         A path that is above ``level`` already passes at once. ``step`` may overwrite ``states``.
-        Before each step ``watch`` sees the rows still running, their importance, and which of
-        them have just been lost; if it returns True, those still running are abandoned.
+        Before each step ``watch`` sees the steps taken, the rows, their states and their
+        importance, NaN for those just lost; if it returns True, all of them are abandoned.
         """
         rows, size = np.arange(len(states)), len(states)
         timed = self.max_steps < math.inf
@@ -120,7 +126,7 @@ class Chain:
                 ended = ended | (now >= self.max_steps)
             # A state that both ends the path and is in the event counts as a hit.
             lost = ended & (values <= self.level)
-            if watch and watch(rows, values, lost):
+            if watch and watch(taken, rows, states, np.where(lost, np.nan, values)):
                 break
             leaving = values > level
             if floor > -math.inf:
@@ -143,7 +149,7 @@ class Chain:
             self.check_time()
             states = self.move(rng, states)
             taken, steps = taken + 1, steps + rows.size
-        rows, states, clocks, passed = (np.concatenate(part) for part in zip(*exits, strict=True))
+        rows, states, clocks, passed = joined(exits)
         return Exits(rows, states, clocks, passed, steps)
 
 

@@ -1,83 +1,205 @@
 """A search for single steps that are too rare to be seen and too large to ignore (chapter 15).
 
 Splitting multiplies the paths that creep towards the event. If one step in a billion leaps
-there, no path takes it, and the estimate is that of the slow way alone, with a tight error bar.
-The sample holds no sign of this. But such a step is nearly always coded as a uniform number
-falling very near 0 or 1, so the user's ``step`` is tried with a generator that puts one of its
-uniform numbers there. This estimates nothing and can only warn. It is this library's own idea.
+there, or breaks a server, no path takes it, and the estimate is that of the slow way alone, with
+a tight error bar. The sample holds no sign of this. So the user's ``step`` is tried from states
+that the pilot visited, with each of its draws in turn `Rigged` to values that the run was too
+short to meet. The outcomes, weighted by their chances, are then split up to the event like any
+other particles. The result is rough and serves only to warn. It is this library's own idea.
 """
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import special
 
-from rarelib.core._run import Run
+from rarelib.core._estimate import Estimate
+from rarelib.core._resampling import Indices, systematic
+from rarelib.core._run import BudgetSpent, Run
 from rarelib.core._types import Floats
-from rarelib.methods._markov_chain import Chain, States
+from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot
+from rarelib.methods._markov_chain import Chain, States, joined
+from rarelib.methods._rigged import Rigged
 
-_MOST_UNIFORMS = 16  # of those that one step draws; each costs some forty calls of it
-# Distances from 0, and from 1, where doubles and a user's summed probabilities end sooner.
-_DECADES = {0: 10.0 ** -np.arange(3, 30), 1: 10.0 ** -np.arange(3, 14)}
+_ERRORS = 2  # so many standard errors may go unseen; a sound run with large steps misses a half
+_STATES = 1009  # a prime, so that the shape of a draw shows which axis runs over the states
+_SKIP = 80  # a step that loops over its rows is tried on one state in so many, each alone
+_MOST_CALLS = 32  # of the generator in one step; each costs about a hundred trials of the step
+_RATIO = 3  # between the tails tried, which fixes a step's chance within a factor of 1.7
+_COMMON, _RAREST = 0.01, 1e-40  # the range of those tails
+_FINEST = 1e-14  # a narrower gap beside a uniform number is round-off in the user's sums
+_MOST_FORKS = 8  # a bisection that meets more outcomes is on a continuum
+# Copies go by this power of the weight, so that a very rare outcome has time to show its worth.
+_TEMPER = 0.25
 
-
-class _Loaded(np.random.Generator):
-    """Each state's uniform number ``which`` is between ``distance`` / 10 and it from ``end``."""
-
-    def __init__(self, rng: np.random.Generator, which: int, end: int, distance: float) -> None:
-        super().__init__(rng.bit_generator)
-        self.which, self.end, self.distance, self.drawn = which, end, distance, 0
-
-    def random(self, size: Any = None, *args: Any, **kwargs: Any) -> Any:
-        u = super().random(size, *args, **kwargs)
-        if np.ndim(u) in (1, 2) and u.size and u.dtype == float:
-            columns = u.reshape(len(u), -1)
-            if 0 <= (column := self.which - self.drawn) < columns.shape[1]:
-                near = self.distance * (0.1 + 0.9 * columns[:, column])
-                columns[:, column] = np.abs(self.end - near)
-            self.drawn += columns.shape[1]
-        return u
-
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        width = np.subtract(high, low)
-        return low + width * self.random(width.shape or None if size is None else size)
-
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        if np.any(np.not_equal(n, 1)):
-            return super().binomial(n, p, size)
-        return 1 * (self.random(np.broadcast(n, p).shape or None if size is None else size) < p)
+Trial = Callable[..., tuple[States, int]]
+Outcomes = Iterator[tuple[States, Floats, Floats]]  # with each row's chance, and its multiplicity
 
 
-def unseen_share(
-    run: Run,
-    chain: Chain,
-    levels: Floats,
-    survival: Floats,
-    entrances: tuple[States, Floats, NDArray[np.intp]],
-    tries: Floats,
+def shortcut_warnings(
+    run: Run, pilot: Pilot, ascents: Sequence[Ascent], estimate: Estimate
+) -> list[str]:
+    """Warn if steps that the run did not meet would add more than its error allows."""
+    matters = _ERRORS * min(estimate.rel_error, 1)
+    try:
+        share = _unseen_share(run.generator(), pilot, ascents, estimate, matters)
+    except BudgetSpent as spent:
+        return [] if estimate.warnings else [f"{spent} The search for rare steps was not finished."]
+    if share < matters:
+        return []
+    return [
+        "A single step, too rare for this run to have seen, leads towards the event, so the "
+        "estimate may be far too small. Splitting cannot make such a step likelier; importance "
+        "sampling can."
+    ]
+
+
+def _unseen_share(
+    rng: np.random.Generator,
+    pilot: Pilot,
+    ascents: Sequence[Ascent],
+    estimate: Estimate,
+    matters: float,
 ) -> float:
-    """Roughly what unseen steps would add to the estimate, as a multiple of it.
-
-    ``entrances`` holds states, their clocks, and the stages that they start. ``tries`` is the
-    number of paths that started each stage in the run.
-    """
-    states, clocks, stage = entrances
-    rng, counts = run.generator(), np.bincount(stage)
-    log_reached = np.append(0, np.log(survival).cumsum())
-    chain.move(counter := _Loaded(rng, -1, 0, 0.0), states.copy())
+    """Roughly what unseen steps would add to the estimate, as a multiple of it."""
+    chain, run_steps = pilot.chain, pilot.steps * pilot.sizes(estimate.n)
+    log_reached = np.append(0, np.log(estimate.details["survival"]).cumsum())
+    path_steps = np.array([ascent.steps for ascent in ascents])
+    rarest = max(estimate.value * matters / path_steps.sum() / 10, _RAREST)
     share = 0.0
-    for which in range(min(counter.drawn, _MOST_UNIFORMS)):
-        for end, distances in _DECADES.items():
-            for distance in distances:
-                if run.out_of_time:
-                    return share
-                moved = chain.move(_Loaded(rng, which, end, distance), states.copy())
-                values = chain.importance(moved, clocks + 1)
-                counted = (values > chain.level) | ~chain.stopped(moved)
-                # A path that has passed a level is worth the estimate over that level's chance.
-                gain = log_reached[stage] - log_reached[levels.searchsorted(values)]
-                worth = np.exp(np.minimum(gain, 300)) / counts[stage]
-                # A step that the run did take shows in its own diagnostics.
-                missed = np.exp(-0.9 * distance * tries[stage])
-                share += 0.9 * distance * float(worth @ (missed * counted))
+    for states, clocks, stage, parts in _origins(rng, chain, ascents):
+        # How often a path from the start takes a step like each of these.
+        log_visits = log_reached[stage] + np.log(path_steps[stage] * parts)
+        log_usual = -log_reached[pilot.levels.searchsorted(chain.importance(states, clocks))]
+        for outcomes in _rare_steps(rng, chain, states, rarest):
+            found = [(states[:0], stage[:0], log_visits[:0])]
+            with _forgiving():
+                for moved, chance, times in outcomes:
+                    # A step that the run did take shows in its own diagnostics.
+                    missed = chance * times * np.exp(-chance * run_steps[stage])
+                    rows = np.flatnonzero(missed > rarest / 100)
+                    found.append((moved[rows], rows, np.log(missed[rows]) + log_visits[rows]))
+            moved, rows, log_weights = joined(found)
+            if not rows.size:
+                continue
+            follow = partial(_log_hits, rng, pilot, moved, clocks[rows] + 1, log_weights)
+            log_share = follow() - estimate.log_value
+            if log_share > np.log(matters / 4):  # it is skewed, so it must be seen twice
+                log_share = min(log_share, follow() - estimate.log_value)
+            # A step that is rare, but no better than others, is missed at no cost.
+            usual = np.exp(log_weights + log_usual[rows]).sum()
+            if (share := share + max(np.exp(min(log_share, 300)) - usual, 0)) > matters:
+                return share
     return share
+
+
+def _origins(
+    rng: np.random.Generator, chain: Chain, ascents: Sequence[Ascent]
+) -> list[tuple[States, Floats, Indices, Floats]]:
+    """Batches of states to try, their clocks, their stages, and the part of it that each is."""
+    states, clocks = joined(ascent.visits for ascent in ascents)
+    counts = np.array([ascent.visits[1].size for ascent in ascents])
+    stages = np.arange(counts.size).repeat(counts)
+    # An early stage has the most to gain from a leap.
+    odds = np.array([ascent.steps > 0 for ascent in ascents]) / np.arange(1, counts.size + 1)
+    odds /= odds.sum()
+    rows = systematic((odds / counts)[stages], rng, _STATES)
+    chain.move(counter := Rigged(0, _STATES), states[rows])
+    batches = [rows]
+    if len(counter.calls) > _STATES / 2:
+        rows = rows[_SKIP // 2 :: _SKIP]
+        batches = list(rows[:, None])
+    return [(states[b], clocks[b], stages[b], 1 / odds[stages[b]] / rows.size) for b in batches]
+
+
+@contextmanager
+def _forgiving() -> Iterator[None]:
+    """A rigged draw may be more than the model can bear; what was found before then stands."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except BudgetSpent:
+        raise
+    except Exception:
+        return
+
+
+def _rare_steps(
+    rng: np.random.Generator, chain: Chain, states: States, rarest: float
+) -> Iterator[Outcomes]:
+    """For each call that ``step`` makes to its generator, the outcomes of its rare values."""
+    seed = int(rng.integers(2**31))  # the other draws stay the same throughout
+
+    def trial(call: int, tail: Any, upper: bool = False) -> tuple[States, int]:
+        chain.check_time()
+        rigged = Rigged(seed, len(states), call, tail, upper)
+        return chain.move(rigged, states.copy()), rigged.spacing
+
+    chain.move(counter := Rigged(seed, len(states)), states.copy())
+    for call in rng.permutation(len(counter.calls))[:_MOST_CALLS]:
+        uniform = counter.calls[call] in ("random", "uniform")
+        finest = max(rarest, _FINEST) if uniform else rarest
+        yield _tail(partial(trial, call, upper=False), rarest)
+        yield _tail(partial(trial, call, upper=True), finest)
+        if uniform:
+            yield _slivers(partial(trial, call), finest, rng, len(states))
+
+
+def _differ(first: States, second: States) -> Any:
+    return (first != second).any(axis=1)
+
+
+def _tail(trial: Trial, rarest: float) -> Outcomes:
+    """Go out along one tail of a draw, piece by piece."""
+    common, tail = trial(_COMMON)[0], _COMMON
+    while tail > rarest:
+        moved, spacing = trial(tail / _RATIO**0.5)
+        chance = np.full(len(moved), tail * (1 - 1 / _RATIO))
+        yield moved, chance, spacing * _differ(moved, common)
+        tail /= _RATIO
+
+
+def _slivers(trial: Trial, finest: float, rng: np.random.Generator, size: int) -> Outcomes:
+    """Find a rare outcome in the middle of a list, which a uniform number picks from.
+
+    Bisection towards the point where one outcome gives way to another must land on any sliver
+    between them, and does so when the bracket is a few times its width. At a new outcome it goes
+    on to one side at random, which then counts double.
+    """
+    low, high = _COMMON * rng.random(size), 1 - _COMMON * rng.random(size)
+    at_low, at_high, forks = trial(low)[0], trial(high)[0], np.zeros(size)
+    while (high - low).max() > finest and forks.min() < _MOST_FORKS:
+        middle = (low + high) / 2
+        moved, spacing = trial(middle)
+        not_low, not_high = _differ(moved, at_low), _differ(moved, at_high)
+        new = not_low & not_high
+        yield moved, (high - low) / 4, spacing * 2**forks * (new & (forks < _MOST_FORKS))
+        up = np.where(not_low == not_high, rng.random(size) < 0.5, not_high)
+        low, at_low = np.where(up, middle, low), np.where(up[:, None], moved, at_low)
+        high, at_high = np.where(up, high, middle), np.where(up[:, None], at_high, moved)
+        forks += new
+
+
+def _log_hits(
+    rng: np.random.Generator, pilot: Pilot, states: States, clocks: Floats, log_weights: Floats
+) -> float:
+    """Split weighted particles up to the event, each from the level that it has passed."""
+    chain, hits = pilot.chain, [log_weights[:0]]
+    with _forgiving():
+        joins = pilot.levels.searchsorted(chain.importance(states, clocks))
+        hits.append(log_weights[joins == pilot.levels.size])
+        joins[chain.stopped(states)] = -1
+        carried = states[:0], clocks[:0], log_weights[:0]
+        for stage in range(pilot.levels.size):
+            joining = states[joins == stage], clocks[joins == stage], log_weights[joins == stage]
+            at, now, logs = joined([carried, joining])
+            if logs.size:
+                log_copies = np.log(PILOT_PATHS) + special.log_softmax(_TEMPER * logs)
+                copy = systematic(np.exp(log_copies), rng, PILOT_PATHS)
+                passed, rows, weights = pilot.climb(stage, (at[copy], now[copy]), PILOT_PATHS, rng)
+                carried = passed[0], passed[1], (logs - log_copies)[copy[rows]] + np.log(weights)
+        hits.append(carried[2])
+    return float(np.logaddexp.reduce(np.concatenate(hits)))

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from checks import assert_agrees
-from scipy import special
+from scipy import special, stats
 
 import rarelib as rl
 from calibration.problems.hitting import double_well, first, gaussian, queues, second, walk
-from rarelib.methods import _markov_chain
+from rarelib.methods import _chain_pilot, _markov_chain
 
 GAMBLER = walk((-1, 1), (0.7, 0.3), 11)
 AUTOREGRESSION = gaussian(lambda x: 0.9 * x, 1, 1, (0, 16))
@@ -45,6 +45,7 @@ CASES = {
     "max_steps only": walk((-1, 1), (0.7, 0.3), 14, max_steps=40),
     "just enough steps": walk((-1, 1), (0.7, 0.3), 14, max_steps=14),
     "a close deadline": gaussian(np.positive, 1, 0, (-30, 28), max_steps=25),
+    "a far deadline": replace(gaussian(lambda x: 0.9 * x, 1, 0, (-14, 11), 150), stop=None),
     "rare steps": walk((-1, 1), (0.999, 0.001), 3),
     "common": walk((-1, 1), (0.4, 0.6), 3),
 }
@@ -63,14 +64,40 @@ def test_crude():
     assert_agrees(case.estimate(method="crude", rng=1), case.exact())
 
 
-def test_paths_are_made_of_first_passages():
-    case = CASES["jumps over levels"]
+@pytest.mark.parametrize("name", ["jumps over levels", "max_steps only", "rare steps", "common"])
+def test_paths_go_step_by_step_from_the_start_to_the_event(name):
+    case = CASES[name]
     details = case.estimate(n=2000, rng=1).details
-    positions, steps = details["paths"][:, :, 0], details["path_steps"]
-    assert details["levels"][-1] == 30 and len(positions) > 0
-    assert (positions[:, 0] == 1).all() and (positions[:, 1:] > details["levels"]).all()
-    # No step climbs by more than 6, and a path that stays where it is takes none.
-    assert (np.diff(positions) <= 6 * np.diff(steps)).all() and (np.diff(positions) >= 0).all()
+    assert len(details["paths"]) == 10
+    for path, steps in zip(details["paths"], details["path_steps"], strict=True):
+        x = path[:, 0]
+        assert steps.tolist() == list(range(x.size))
+        assert x[0] == 1 and x[:-1].max() <= case.level < x[-1]
+        if case.max_steps:
+            assert x.size <= case.max_steps + 1
+            assert (np.abs(np.diff(x)) == 1 * (x[1:] + x[:-1] > 0)).all()
+        else:
+            assert x.min() > 0
+            assert set(np.diff(x)) <= ({-2, 1, 6} if "jumps" in name else {-1, 1})
+
+
+def test_a_long_path_is_thinned(monkeypatch):
+    def clocked(rng, x):
+        return np.column_stack([GAMBLER.step(rng, x[:, :1]), x[:, 1] + 1])
+
+    monkeypatch.setattr(_chain_pilot, "_LONGEST_KEPT", 5)
+    case = replace(GAMBLER, step=clocked, start=[1, 0], stop=lambda x: x[:, 0] == 0)
+    details = case.estimate(n=2000, rng=1).details
+    assert details["paths"]
+    for path, steps in zip(details["paths"], details["path_steps"], strict=True):
+        assert len(path) <= 6 and path[:, 1].tolist() == steps.tolist()
+        assert path[[0, -1], 0].tolist() == [1, 12]
+
+
+def test_a_step_that_ignores_its_generator_gives_a_warning():
+    own = np.random.default_rng(1)
+    estimate = replace(GAMBLER, step=lambda rng, x: GAMBLER.step(own, x)).estimate(rng=1)
+    assert "Draw only from its rng" in estimate.warnings[0] and estimate.details["paths"] == ()
 
 
 def test_a_stopped_path_passes_no_level_but_the_last():
@@ -122,27 +149,80 @@ def test_a_level_that_is_not_reached_gives_a_warning(case):
 
 
 def shocked(draw):
-    return lambda rng, x: np.where(draw(rng, x.shape), 99, GAMBLER.step(rng, x))
+    return lambda rng, x: np.where(draw(rng, len(x))[:, None], 99, GAMBLER.step(rng, x))
 
 
-@pytest.mark.parametrize(
-    "draw",
-    [
-        lambda rng, shape: rng.random(shape) < 1e-9,
-        lambda rng, shape: rng.uniform(0, 2, shape) > 2 - 1e-8,
-        lambda rng, shape: rng.binomial(1, 1e-9, shape),
-        lambda rng, shape: rng.choice(2, shape, p=[1 - 1e-9, 1e-9]),
-    ],
-)
-def test_an_unseen_shortcut_gives_a_warning(draw):
+def in_some_rows(rng, size):
+    shock = rng.random(size) < 0.5
+    shock[shock] = rng.exponential(1, shock.sum()) > 20
+    return shock
+
+
+SHOCKS = {
+    "random": lambda rng, size: rng.random(size) < 1e-9,
+    "uniform": lambda rng, size: rng.uniform(0, 2, size) > 2 - 1e-8,
+    "binomial": lambda rng, size: rng.binomial(np.full(size, 3), 1e-3) == 3,
+    "choice": lambda rng, size: rng.choice(2, size, p=[1 - 1e-9, 1e-9]),
+    "poisson": lambda rng, size: rng.poisson(1e-9, size),
+    "integers": lambda rng, size: rng.integers(10**9, size=size) == 0,
+    "multinomial": lambda rng, size: rng.multinomial(1, [0.5, 1e-9, 0.5 - 1e-9], size)[:, 1],
+    "race": lambda rng, size: rng.exponential([1, 1e9, 2], (size, 3)).argmin(axis=1) == 1,
+    "states in columns": lambda rng, size: rng.normal(size=(3, size))[1] > 6,
+    "scipy": lambda rng, size: stats.t.rvs(3, size=size, random_state=rng) > 1000,
+    "a child generator": lambda rng, size: rng.spawn(1)[0].geometric(0.5, size) > 30,
+    "in some rows": in_some_rows,
+}
+
+
+def mid_list(rng, x):
+    return x + rng.choice([-1, 99, 1], x.shape, p=[0.7, 1e-9, 0.3 - 1e-9])
+
+
+def row_by_row(rng, x):
+    return [[99 if rng.random() < 1e-10 else y] for y in GAMBLER.step(rng, x)[:, 0]]
+
+
+def only_from_five(rng, x):
+    return np.where((x == 5) & (rng.random(x.shape) < 1e-8), 99, GAMBLER.step(rng, x))
+
+
+STEPS = {name: shocked(draw) for name, draw in SHOCKS.items()} | {
+    step.__name__: step for step in (mid_list, row_by_row, only_from_five)
+}
+
+
+def warns_of_a_shortcut(case):
+    return any("A single step" in each for each in case.estimate(n=4000, rng=1).warnings)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_an_unseen_shortcut_gives_a_warning(name):
     # The slow way has probability 1e-11.
-    estimate = replace(GAMBLER, step=shocked(draw), level=29).estimate(rng=1)
-    assert any("A single step" in warning for warning in estimate.warnings)
+    assert warns_of_a_shortcut(replace(GAMBLER, step=STEPS[name], level=29))
 
 
-def test_a_negligible_shortcut_gives_none():
-    case = replace(GAMBLER, step=shocked(lambda rng, shape: rng.random(shape) < 1e-9))
-    assert_agrees(case.estimate(rng=1), GAMBLER.exact())
+def test_so_does_a_breakdown_that_leaves_the_score_as_it_was():
+    def step(rng, x):
+        x[:, 0] += np.where(rng.random(len(x)) < 0.3 + 0.4 * x[:, 1], 1, -1)
+        x[:, 1] = np.maximum(x[:, 1], rng.poisson(1e-9, len(x)))
+        return x
+
+    case = replace(GAMBLER, step=step, start=[1, 0], level=29, stop=lambda x: x[:, 0] == 0)
+    assert warns_of_a_shortcut(case)
+
+
+@pytest.mark.parametrize("name", ["random", "poisson", "race", "in some rows", "mid_list"])
+def test_a_negligible_shortcut_gives_none(name):
+    assert_agrees(replace(GAMBLER, step=STEPS[name]).estimate(rng=1), GAMBLER.exact())
+
+
+def test_a_step_need_not_bear_draws_that_never_come():
+    def step(rng, x):
+        return GAMBLER.step(rng, x) + np.zeros(8)[np.abs(rng.normal(size=x.shape)).astype(int)]
+
+    assert_agrees(
+        replace(GAMBLER, step=step, level=29).estimate(rng=1), (4 / 3) / ((7 / 3) ** 30 - 1)
+    )
 
 
 def test_normal_steps_by_inversion_are_no_shortcut():
