@@ -13,6 +13,8 @@ from benchmarks import networks
 from benchmarks.measure import Ratio, seconds_a_normal, timed
 
 _BUDGETS = {"medium": 2.0, "large": 5.0}  # in 10⁹ normals
+_TIMED_SEEDS = range(1, 6)  # the draws that 5% takes vary fourfold with the seed
+_CITY_THRESHOLD = 21.4
 _SEEDS = 30
 _SAMPLES = 200_000  # the size of the paper's final sample, for every contestant
 _LEVELS = 5  # OpenTURNS takes a sample size for each level, and needs about this many
@@ -27,33 +29,42 @@ def _read(file: str, target: int) -> rl.Network:
     return rl.read_network(rl.data_path(f"networks/{file}"), 1, target)
 
 
+def _time_to_five_percent(
+    estimator: Callable[..., rl.Estimate],
+    build: Callable[[], rl.Network],
+    threshold: float,
+    exact: float | None = None,
+) -> float:
+    """Return the median time over some seeds, in 10⁹ normals; infinite if any run is at fault."""
+    times = []
+    for seed in _TIMED_SEEDS:
+        # A network built afresh has no quantile tables yet, so building them is timed too.
+        seconds, found = timed(partial(estimator, build(), threshold, rel_error=0.05, rng=seed))
+        if found.warnings or (exact and abs(found.value - exact) > 4 * found.std_error):
+            return math.inf
+        times.append(seconds / (1e9 * seconds_a_normal()))
+    return float(np.median(times))
+
+
 def _reference_rows() -> list[Ratio]:
-    unit, ratios = 1e9 * seconds_a_normal(), []
+    ratios = []
     for row in pd.read_csv(rl.data_path("networks/exact.csv")).itertuples():
         if budget := _BUDGETS.get(row.file.split("_")[0]):
-            # A network read afresh has no quantile tables yet, so building them is timed too.
-            network = _read(row.file, row.target)
-            solve = partial(rl.shortest_path_tail, network, row.threshold, rel_error=0.05, rng=1)
-            seconds, estimate = timed(solve)
-            if estimate.warnings or abs(estimate.value - row.exact) > 4 * estimate.std_error:
-                seconds = math.inf
+            build = partial(_read, row.file, row.target)
+            cost = _time_to_five_percent(rl.shortest_path_tail, build, row.threshold, row.exact)
             what = f"{row.file} at {row.threshold:g}: time to 5% ÷ time to draw 10⁹ normals"
-            ratios.append(Ratio(what, seconds / unit, at_most=budget))
+            ratios.append(Ratio(what, cost, at_most=budget))
     return ratios
 
 
 def _real_sizes() -> list[Ratio]:
-    unit, ratios = 1e9 * seconds_a_normal(), []
-    for what, build, estimator, threshold in [
-        ("Project of 300 tasks, 5,000 links, at 2e-3", networks.project, rl.longest_path_tail, 175),
-        ("City of 900 roads, at 1e-8", networks.city, rl.shortest_path_tail, 20),
-    ]:
-        seconds, estimate = timed(partial(estimator, build(), threshold, rel_error=0.05, rng=1))
-        seconds = math.inf if estimate.warnings else seconds
-        ratios.append(
-            Ratio(f"{what}: time to 5% ÷ time to draw 10⁹ normals", seconds / unit, at_most=0.5)
-        )
-    return ratios
+    project = _time_to_five_percent(rl.longest_path_tail, networks.project, 175)
+    city = _time_to_five_percent(rl.shortest_path_tail, networks.city, _CITY_THRESHOLD)
+    what = "time to 5% ÷ time to draw 10⁹ normals"
+    return [
+        Ratio(f"Project of 300 tasks, 5,000 links, at 2e-3: {what}", project, at_most=0.5),
+        Ratio(f"City of 900 roads, at 1e-8: {what}", city, at_most=0.5),
+    ]
 
 
 def _auto() -> Ratio:
@@ -62,7 +73,7 @@ def _auto() -> Ratio:
     for build, estimator, thresholds in [  # for chances near 1e-1, 1e-2, 1e-3 and 1e-4
         (partial(_read, "medium_exponential.csv", 28), rl.shortest_path_tail, (4.4, 5.8, 7.1, 8.2)),
         (partial(_read, "medium_beta.csv", 28), rl.shortest_path_tail, (1.0, 1.28, 1.48, 1.65)),
-        (networks.city, rl.shortest_path_tail, (11.1, 12.3, 13.5, 14.8)),
+        (networks.city, rl.shortest_path_tail, (12.2, 13.7, 15.0, 16.1)),
         (networks.project, rl.longest_path_tail, (163, 171, 177, 182)),
     ]:
         crude = partial(estimator, build(), thresholds[1], method="crude", n=20_000, rng=1)
@@ -80,7 +91,7 @@ def _time_limit() -> Ratio:
     overruns = []
     for build, threshold in [
         (partial(_read, "large_beta.csv", 500), 48.6),
-        (networks.city, 20),
+        (networks.city, _CITY_THRESHOLD),
         (partial(networks.in_series, 10), 1310),
     ]:
         for limit in (0.5, 4.0):

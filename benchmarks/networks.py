@@ -43,14 +43,19 @@ def project() -> rl.Network:
 
 
 def city() -> rl.Network:
-    """About 900 one-way links with lognormal times, and a trip of 25 of them.
+    """About 940 one-way links with lognormal times, and a trip of 10.5 minutes on 20 of them.
 
     The trip starts on two roads that have no alternative, so a long delay may be one large jump
-    there or many small ones. Most of the city is never on the route, and it is full of cycles.
+    there or many small ones. Over a hundred links share the traffic, the rest of the city is full
+    of cycles, and the connectors at both ends and one street in 17 have no length.
     """
     rng, streets = np.random.default_rng(0), nx.grid_2d_graph(18, 18).to_directed().edges
-    links = [(*ends, 0.45 * rng.lognormal(0, 0.8)) for ends in streets if rng.random() < 0.75]
-    links += [("home", "ramp", 1.1), ("ramp", (4, 4), 1.1)]
-    links += [(corner, "work", 0.15) for corner in [(12, 12), (13, 11)]]
-    arcs = [(tail, head, stats.lognorm(0.4, scale=minutes)) for tail, head, minutes in links]
+    links = [
+        (*ends, 0.8 * rng.lognormal(0, 0.8) * (rng.random() > 0.06))
+        for ends in streets
+        if rng.random() < 0.75
+    ]
+    links += [("home", "gate", 0), ("gate", "ramp", 1.1), ("ramp", (5, 5), 1.1)]
+    links += [(corner, "work", 0) for corner in [(11, 11), (12, 10)]]
+    arcs = [(tail, head, time and stats.lognorm(0.4, scale=time)) for tail, head, time in links]
     return rl.Network(arcs, "home", "work")
