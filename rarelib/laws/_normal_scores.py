@@ -147,5 +147,7 @@ def scored(score: Callable[[Floats], Floats], space: NormalScores, z: Floats) ->
 
 
 def _trusted_scores(law: Law) -> Floats:
+    if law.trusted == (-np.inf, np.inf):
+        return np.array(law.trusted)
     logits = law.logit(law.trusted)
     return -np.sign(logits) * special.ndtri_exp(special.log_expit(-np.abs(logits)))

@@ -133,7 +133,7 @@ class QuantileTable:
         self._x = np.concatenate([[axis.low], edges, [axis.high]])
         self._w = _extended(axis.unfold(edges), (1.0, 1.0))
         self._y = _extended(logits, slopes)
-        self._bends = np.pad(bends, ((0, 0), (1, 1)))
+        self._bends = np.hstack([np.zeros((4, 1)), bends, np.zeros((4, 1))])
         self._is_atom = np.concatenate([[slopes[0] == 0], is_atom, [slopes[1] == 0]])
         self._least = np.append(axis.low, np.where(self._is_atom, self._x[1:], self._x[:-1])[1:])
         self._dw, self._dy = np.diff(self._w), np.diff(self._y)
