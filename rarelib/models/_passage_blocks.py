@@ -4,8 +4,9 @@ With a deadline, with renewal arrivals or for a general walk, ruin is no longer 
 sum. So cut time into blocks. Passage during a block needs the claims up to its end to have
 a large sum, which the big-jump mixture can arrange. A draw picks a block, draws all those
 claims but the largest, and integrates the largest out, over its size and its place in line.
+Claims near a cap are counted apart, as in a sum, and take their places in line at random.
 
-The method is this book's own, and is not refereed. Read `_sums.big_jump` first.
+The method is this book's own, and is not refereed. Read `_sums.big_jump` and `_sums.bounded` first.
 
 Time is counted in expected claims for Poisson arrivals, and otherwise in claims.
 """
@@ -13,9 +14,10 @@ Time is counted in expected claims for Poisson arrivals, and otherwise in claims
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -29,11 +31,13 @@ from rarelib.core._tally import Tally, log_sum
 from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells
+from rarelib.models._sums.bounded import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.proposals import Typical, allow_for_law
+from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law
 
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second
 _LOG_NEGLIGIBLE = math.log(1e-6)  # a block's share of the answer, far below any error bar
+_EVEN_SHARE = 0.1  # of a block's draws is spread over its parts, whose bounds are only guesses
 _PASSAGE_COST = 3  # of following a path, relative to drawing its claims; waits double it
 
 
@@ -56,8 +60,9 @@ class Walk:
 class _Block(NamedTuple):
     start: float
     end: float
-    proposal: BigJumpMixture
-    wait_tilts: Floats  # one for each component of the proposal
+    parts: list[BigJumpMixture]  # one, or one for each number of claims near a cap
+    shares: Floats
+    typical: Typical
     log_size: float  # a rough guess at the chance of passage in this block
     mismatch: float  # how fast, per step, the proposal becomes wrong for a longer block
 
@@ -81,20 +86,23 @@ class Blocks:
         self.log_bound = float(np.logaddexp.reduce(log_sizes))
         chances = np.maximum(np.exp(log_sizes - self.log_bound), 1e-7)  # no block is left out
         self._chances = chances / chances.sum()
-        costs = [block.proposal.cost for block in self._blocks]
+        costs = [block.shares @ [part.cost for part in block.parts] for block in self._blocks]
         self.cost = _PASSAGE_COST * (2 if walk.waits else 1) * float(self._chances @ costs)
         self._log_rest = -math.inf
         if self._blocks[-1].end == LONGEST_PATH:
             self._log_rest = _log_late_passage(walk, self._descent, LONGEST_PATH, length)
 
     def simulate(self, rng: Generator, size: int) -> Tally:
-        logs, draws = [], rng.multinomial(size, self._chances)
-        for block, chance, count in zip(self._blocks, self._chances, draws, strict=True):
-            batch = max(1, int(TERMS_PER_BATCH / block.proposal.terms_per_draw))
-            logs += [
-                _log_passage(self._walk, block, rng, min(batch, count - done)) - math.log(chance)
-                for done in range(0, count, batch)
-            ]
+        parts = [(block, part) for block in self._blocks for part in block.parts]
+        chances = np.concatenate(
+            [c * b.shares for c, b in zip(self._chances, self._blocks, strict=True)]
+        )
+        logs, draws = [], rng.multinomial(size, chances)
+        for (block, part), chance, count in zip(parts, chances, draws, strict=True):
+            batch = max(1, int(TERMS_PER_BATCH / part.terms_per_draw))
+            for done in range(0, count, batch):
+                passage = _log_passage(self._walk, block, part, rng, min(batch, count - done))
+                logs.append(passage - math.log(chance))
         tally = Tally.of_logs(np.logaddexp(np.concatenate(logs), self._log_rest))
         return tally.assuming(skewed=True)
 
@@ -108,7 +116,7 @@ class Blocks:
             warnings=_unfinished(self._walk, self._blocks[-1], self._chances[-1], self._descent),
             bounds=PROBABILITY,
         )
-        typical = Typical.pooled([block.proposal.typical for block in self._blocks], self._chances)
+        typical = Typical.pooled([block.typical for block in self._blocks], self._chances)
         estimate = allow_for_law(run, estimate, name, self._walk.jumps, typical)
         share = math.exp(min(log_rest - estimate.log_value, 0)) if log_rest > -math.inf else 0.0
         if share > estimate.rel_error:
@@ -128,7 +136,8 @@ def _cut_into_blocks(run: Run, walk: Walk, premium: float, descent: float) -> li
     while start < last:
         end = min(start + width, last)
         aim = walk.level + premium * end - descent * (end - start) / 2
-        block = _block(walk, start, end, aim, descent)
+        hurried = run.seconds > run.max_seconds / 3  # doubling ends within 18 more blocks
+        block = _block(walk, start, end, aim, descent, hurried)
         blocks.append(block)
         log_total = float(np.logaddexp(log_total, block.log_size))
         log_negligible = log_total + _LOG_NEGLIGIBLE
@@ -139,27 +148,37 @@ def _cut_into_blocks(run: Run, walk: Walk, premium: float, descent: float) -> li
         negligible = block.log_size < log_negligible
         if negligible and _past_slow_climb(walk, block, descent):
             break
-        hurried = run.seconds > run.max_seconds / 3  # doubling ends within 18 more blocks
         widest = 0.5 / block.mismatch if block.mismatch > 0 and not hurried else math.inf
         start, width = end, math.ceil(min(end, max(widest, end / (4 if negligible else 30))))
     return blocks
 
 
-def _block(walk: Walk, start: float, end: float, aim: float, descent: float) -> _Block:
+def _block(
+    walk: Walk, start: float, end: float, aim: float, descent: float, hurried: bool
+) -> _Block:
     counts = Panjer(end, 0) if walk.poisson else Panjer.fixed(round(end))
-    wait_tilts, mismatch = np.zeros(0), 0.0
+    log_offset: Callable[[Floats], Floats] = np.zeros_like
+    mismatch = 0.0
     if walk.waits:
         pace = walk.horizon / (start + 1)
-        proposal = BigJumpMixture(
-            walk.jumps, counts, aim, partial(walk.waits.log_offset, end, pace)
-        )
-        wait_tilts = walk.waits.tilts_for(pace, proposal.thetas)
+        log_offset = partial(walk.waits.log_offset, end, pace)
         mismatch = 3 * float(walk.waits.centred_cumulant(walk.waits.tilt_for_pace(pace)))
+    parts: list[BigJumpMixture] = []
+
+    def keep(part: Any) -> Proposal:
+        parts.append(part)
+        return parts[-1].proposal()
+
+    if hurried:
+        typical = keep(BigJumpMixture(walk.jumps, counts, aim, log_offset)).typical
     else:
-        proposal = BigJumpMixture(walk.jumps, counts, aim)
-    log_size = min(proposal.log_bound, 0) + math.log(1 - start / end)
-    mismatch += descent * float(proposal.shares @ proposal.thetas)
-    return _Block(start, end, proposal, wait_tilts, log_size, mismatch)
+        typical = big_jump_proposal(walk.jumps, counts, aim, keep, log_offset).typical
+    log_bounds = [part.log_bound for part in parts]
+    shares = special.softmax(log_bounds)
+    log_size = min(np.logaddexp.reduce(log_bounds), 0) + math.log(1 - start / end)
+    mismatch += descent * float(shares @ [part.shares @ part.thetas for part in parts])
+    shares += _EVEN_SHARE * (1 / len(parts) - shares)
+    return _Block(start, end, parts, shares, typical, log_size, mismatch)
 
 
 def _past_slow_climb(walk: Walk, block: _Block, descent: float) -> bool:
@@ -192,22 +211,28 @@ def _unfinished(walk: Walk, last: _Block, chance: float, descent: float) -> list
     ]
 
 
-def _log_passage(walk: Walk, block: _Block, rng: Generator, size: int) -> Floats:
+def _log_passage(
+    walk: Walk, block: _Block, part: BigJumpMixture, rng: Generator, size: int
+) -> Floats:
     """Logs of unbiased estimates of the chance that passage first happens in the block."""
-    terms = block.proposal.draw_terms(rng, size)
-    place = np.arange(terms.lengths.max() + 1)
-    others = np.zeros((size, place.size))
-    others[place < terms.lengths[:, None]] = terms.values
-    exists = place <= terms.lengths[:, None]
+    terms = part.draw_terms(rng, size)
+    lengths = terms.lengths[:, None] + terms.large.shape[1]
+    place = np.arange(lengths.max() + 1)
+    others, exists = np.zeros((size, place.size)), place <= lengths
+    small = place < lengths
+    if terms.large.size:  # the places with the least random keys
+        keys = np.where(small, rng.random(others.shape), 1)
+        rows, columns = np.arange(size)[:, None], keys.argsort(axis=1)[:, : terms.large.shape[1]]
+        others[rows, columns], small[rows, columns] = terms.large, False
+    others[small] = terms.values
     if walk.poisson:  # given their number, the arrivals are sorted uniform variables
         clock = np.sort(np.where(exists, block.end * rng.random(others.shape), block.end), axis=1)
         counted, earlier = exists, exists & (clock < block.start)
     else:
         clock = np.zeros(others.shape)
         if walk.waits:
-            clock, log_densities = walk.waits.draw(
-                rng, block.wait_tilts, terms.components, place.size
-            )
+            tilts = walk.waits.tilts_for(walk.horizon / (block.start + 1), part.thetas)
+            clock, log_densities = walk.waits.draw(rng, tilts, terms.components, place.size)
             terms = terms._replace(log_densities=terms.log_densities + log_densities)
         counted = clock <= walk.horizon
         earlier = counted & (place < block.start)
@@ -223,14 +248,14 @@ def _log_passage(walk: Walk, block: _Block, rng: Generator, size: int) -> Floats
         passed = _shifted(np.logical_or.accumulate(within & (before > walk.level), axis=1), False)
         peaks = np.maximum.accumulate(np.where(within, after, -np.inf)[:, ::-1], axis=1)[:, ::-1]
         logs = np.full(others.shape, -np.inf)
-        logs[within] = walk.jumps.log_sf(walk.level - peaks[within])
+        logs[within] = part.law.log_sf(walk.level - peaks[within])
         return np.minimum(np.where(passed, 0, logs), terms.log_rarest[:, None])
 
     by_end, by_start = log_chances(counted), log_chances(earlier)
     scale = np.maximum(by_end.max(axis=1, keepdims=True), -1e300)
     gains = np.where(exists, np.exp(by_end - scale) - np.exp(by_start - scale), 0).sum(axis=1)
     with np.errstate(divide="ignore"):
-        log_gains = np.log(np.maximum(gains, 0) / (terms.lengths + 1))
+        log_gains = np.log(np.maximum(gains, 0) / (lengths[:, 0] + 1))
     return np.asarray(terms.log_weight + scale[:, 0] + log_gains)
 
 

@@ -115,7 +115,7 @@ class Terms(NamedTuple):
     values: Floats
     log_rarest: Floats
     log_densities: Floats
-    offset: Floats | float = 0.0  # what else is added to each sum
+    large: Floats = np.empty((1, 0))  # further terms of each sum, from `bounded`: (size, number)
 
     @property
     def log_weight(self) -> Floats:
@@ -197,7 +197,7 @@ class BigJumpMixture(AsmussenKroese):
 
     def _draw_batch(self, rng: Generator, size: int) -> Others:
         terms = self.draw_terms(rng, size)
-        total = _by_sum(np.add, terms.values, terms.lengths) + terms.offset
+        total = _by_sum(np.add, terms.values, terms.lengths) + terms.large.sum(axis=1)
         order = rng.permutation(size)  # so that any part of a sample is a sample
         return Others(total[order], terms.log_rarest[order], terms.log_weight[order])
 

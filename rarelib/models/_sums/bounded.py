@@ -40,9 +40,10 @@ def big_jump_proposal(
     counts: Counts,
     threshold: float,
     with_largest: Callable[[AsmussenKroese], Proposal] = lambda others: others.proposal(),
+    log_offset: Callable[[Floats], Floats] = np.zeros_like,
 ) -> Proposal:
     """Return the big-jump mixture, split by the number of large terms if that helps."""
-    whole = BigJumpMixture(law, counts, threshold)
+    whole = BigJumpMixture(law, counts, threshold, log_offset)
     log_tails = _log_tails_at_cuts(whole) if threshold > 0 else []
     if not log_tails:
         return with_largest(whole)
@@ -56,7 +57,8 @@ def big_jump_proposal(
         *lower, top = classes
         if not lower:
             rest = CountTable(k, log_masses + k * top.log_share)
-            parts.append(with_largest(_WithLargeTerms(top, rest, threshold, added, whole.reach)))
+            part = _WithLargeTerms(top, rest, threshold, log_offset, added, whole.reach)
+            parts.append(with_largest(part))
             return
         for j in range(round(k[-1]) + 1):
             left = k[k >= j] - j
@@ -132,10 +134,18 @@ class _WithLargeTerms(BigJumpMixture):
     """The mixture for a sum of ``small`` terms, plus those ``added``."""
 
     def __init__(
-        self, small: Law, counts: Counts, threshold: float, added: Added, reach: float
+        self,
+        small: Law,
+        counts: Counts,
+        threshold: float,
+        log_offset: Callable[[Floats], Floats],
+        added: Added,
+        reach: float,
     ) -> None:
         self._added = [(law, Cells(law, reach), number) for law, number in added if number]
-        super().__init__(small, counts, threshold, self._added_cumulant)
+        super().__init__(
+            small, counts, threshold, lambda t: log_offset(t) + self._added_cumulant(t)
+        )
         self.terms_per_draw += sum(number for _, number in added)
 
     def _added_cumulant(self, thetas: Floats) -> Floats:
@@ -143,16 +153,16 @@ class _WithLargeTerms(BigJumpMixture):
         return sum(each, np.zeros(thetas.size))
 
     def draw_terms(self, rng: Generator, size: int) -> Terms:
-        terms, offset = super().draw_terms(rng, size), np.zeros(size)
+        terms, large = super().draw_terms(rng, size), [np.empty((size, 0))]
         log_densities = terms.log_densities - self._added_cumulant(self.thetas)[:, None]
         sums = np.bincount(terms.components)
         for law, cells, number in self._added:
             chances = special.softmax(cells.tilted(self.thetas), axis=1)
             drawn = [draw_cells(rng, chances[j], number * sums[j]) for j in np.flatnonzero(sums)]
             cell = np.concatenate(drawn).reshape(size, number)
-            offset += law.inverse(cells.log_uniform(cell, rng.random(cell.shape))).sum(axis=1)
+            large.append(law.inverse(cells.log_uniform(cell, rng.random(cell.shape))))
             log_densities += np.outer(self.thetas, cells.centres[cell].sum(axis=1))
-        return terms._replace(log_densities=log_densities, offset=offset)
+        return terms._replace(log_densities=log_densities, large=np.hstack(large))
 
 
 class _Between(Law):
