@@ -26,7 +26,7 @@ from scipy import special
 
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, BudgetSpent, Run
 from rarelib.core._tally import Tally, log_sum
 from rarelib.core._types import Floats
 from rarelib.laws import Law
@@ -38,7 +38,8 @@ from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second
 _LOG_NEGLIGIBLE = math.log(1e-6)  # a block's share of the answer, far below any error bar
 _EVEN_SHARE = 0.1  # of a block's draws is spread over its parts, whose bounds are only guesses
-_PASSAGE_COST = 3  # of following a path, relative to drawing its claims; waits double it
+_PASSAGE_COST = 6  # of following a path, relative to drawing its claims
+_SET_UP_COST = 5e5  # normals, to tune one part of one block
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,12 @@ class _Block(NamedTuple):
 
 
 class Blocks:
-    """The blocks of a walk. Over an unlimited horizon its drift must be negative."""
+    """The blocks of a walk. Over an unlimited horizon its drift must be negative.
 
-    def __init__(self, run: Run, walk: Walk) -> None:
+    Raises `BudgetSpent` if setting them up costs more than ``budget`` normals.
+    """
+
+    def __init__(self, run: Run, walk: Walk, budget: float = math.inf) -> None:
         mean_wait = walk.waits.mean if walk.waits else 1.0
         premium, length = walk.premium_rate * mean_wait, walk.horizon / mean_wait
         descent = premium - walk.jumps.mean
@@ -81,13 +85,13 @@ class Blocks:
                 "means."
             )
         self._walk, self._descent = walk, descent if descent > 0 else 0.0
-        self._blocks = _cut_into_blocks(run, walk, premium, self._descent)
+        self._blocks = _cut_into_blocks(run, walk, premium, self._descent, budget)
         log_sizes = np.array([block.log_size for block in self._blocks])
         self.log_bound = float(np.logaddexp.reduce(log_sizes))
         chances = np.maximum(np.exp(log_sizes - self.log_bound), 1e-7)  # no block is left out
         self._chances = chances / chances.sum()
         costs = [block.shares @ [part.cost for part in block.parts] for block in self._blocks]
-        self.cost = _PASSAGE_COST * (2 if walk.waits else 1) * float(self._chances @ costs)
+        self.cost = _PASSAGE_COST * float(self._chances @ costs)
         self._log_rest = -math.inf
         if self._blocks[-1].end == LONGEST_PATH:
             self._log_rest = _log_late_passage(walk, self._descent, LONGEST_PATH, length)
@@ -127,7 +131,9 @@ class Blocks:
         return estimate
 
 
-def _cut_into_blocks(run: Run, walk: Walk, premium: float, descent: float) -> list[_Block]:
+def _cut_into_blocks(
+    run: Run, walk: Walk, premium: float, descent: float, budget: float
+) -> list[_Block]:
     last = min(walk.horizon, LONGEST_PATH) if walk.poisson else LONGEST_PATH
     if walk.waits and walk.horizon < last * walk.waits.shortest:
         last = walk.horizon // walk.waits.shortest
@@ -139,6 +145,8 @@ def _cut_into_blocks(run: Run, walk: Walk, premium: float, descent: float) -> li
         hurried = run.seconds > run.max_seconds / 3  # doubling ends within 18 more blocks
         block = _block(walk, start, end, aim, descent, hurried)
         blocks.append(block)
+        if (budget := budget - _SET_UP_COST * len(block.parts)) < 0:
+            raise BudgetSpent("The blocks cost too much to set up.")
         log_total = float(np.logaddexp(log_total, block.log_size))
         log_negligible = log_total + _LOG_NEGLIGIBLE
         if walk.waits:

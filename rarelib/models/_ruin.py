@@ -17,6 +17,7 @@ and `_passage_blocks` for heavy tails with a deadline or renewal arrivals.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,7 +27,7 @@ from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, BudgetSpent, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, increasing_root, light_tailed, lundberg, require_non_negative
@@ -42,6 +43,7 @@ _TOO_LONG = "the capital or the horizon is too large for so thin a safety loadin
 # Up to this value of the Lundberg root times the capital, a few large claims from a user's own
 # law or data may cause ruin, and ladder heights get there in far fewer steps than a tilted walk.
 _FEW_CLAIMS_EXPONENT = 15
+_PILOT_COST = 2e6  # normals, which show a few hits whenever crude simulation is quick
 
 
 def ruin_probability(
@@ -119,16 +121,7 @@ def ruin_probability(
             return estimate
     if method == "pollaczek-khinchine" or (method == "auto" and process.is_geometric(horizon)):
         return _pollaczek_khinchine(run, process, capital, horizon)
-    if (rate := process.claim_rate) is None:
-        walk = Walk(law, capital, premium_rate, horizon, Waits(waits, premium_rate))
-    else:
-        walk = Walk(law, capital, premium_rate / rate, horizon * rate, poisson=True)
-    blocks = Blocks(run, walk)
-    if method == "auto" and crude_is_cheaper(
-        blocks.simulate, blocks.log_bound, blocks.cost, process.crude_cost(horizon)
-    ):
-        return _crude(run, process, capital, horizon)
-    return blocks.estimate(run, "claims")
+    return _blocks(run, process, capital, horizon, insist=method != "auto")
 
 
 @dataclass(frozen=True)
@@ -305,6 +298,33 @@ def _pollaczek_khinchine(
     details = {**proposal.details, "ruin_without_capital": load}
     proposal = replace(proposal, method="pollaczek-khinchine", details=details)
     return estimate_tail(run, "claims", heights, proposal, capital)
+
+
+def _blocks(
+    run: Run, process: RiskProcess, capital: float, horizon: float, *, insist: bool
+) -> Estimate:
+    """Go block by block. Unless told to insist, turn to crude simulation where that is quicker."""
+    law, premium_rate, rate = process.claims, process.premium_rate, process.claim_rate
+    if rate is None:
+        walk = Walk(law, capital, premium_rate, horizon, Waits(process.waits, premium_rate))
+    else:
+        walk = Walk(law, capital, premium_rate / rate, horizon * rate, poisson=True)
+    if insist:
+        return Blocks(run, walk).estimate(run, "claims")
+    # Set-up alone can cost more than a whole crude run. It may take half as much, so that little
+    # is lost if crude simulation wins in the end. The pilot's seed is fixed, like the trial's.
+    budget, cost = math.inf, process.crude_cost(horizon)
+    if run.rel_error is not None and (size := int(_PILOT_COST / cost)):
+        rng = np.random.default_rng(0)
+        if chance := paths.crude_chunk(
+            process.steps(), capital, -math.inf, horizon, rng, size
+        ).mean:
+            budget = cost * (1 - chance) / chance / run.rel_error**2 / 2
+    with suppress(BudgetSpent):
+        blocks = Blocks(run, walk, budget)
+        if not crude_is_cheaper(blocks.simulate, blocks.log_bound, blocks.cost, cost):
+            return blocks.estimate(run, "claims")
+    return _crude(run, process, capital, horizon)
 
 
 def _crude(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:

@@ -106,7 +106,7 @@ def crude_is_cheaper(
 
     The trial has its own fixed seed, so the choice of method depends on the problem alone.
     """
-    if log_bound < _LOG_RARE or cost <= 2 * crude_cost:
+    if log_bound < _LOG_RARE:
         return False
     trial = simulate(np.random.default_rng(0), min(Plan(cost=cost).chunk // 2 + 2, _LONGEST_TRIAL))
     if not trial.hits or (log_chance := trial.log_scale + math.log(trial.mean)) < _LOG_RARE:

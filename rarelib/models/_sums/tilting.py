@@ -75,6 +75,8 @@ def or_crude(aimed: Proposal, law: Law, counts: Counts, threshold: float) -> Pro
     if aimed.log_bound == math.inf or counts.mean > MOST_TERMS_DRAWN:
         return aimed
     crude = tilted_sums(law, counts, 0.0, threshold)
+    if aimed.cost <= 2 * crude.cost:
+        return aimed
     simulate = partial(tally_exceedances, aimed, threshold)
     return crude if crude_is_cheaper(simulate, aimed.log_bound, aimed.cost, crude.cost) else aimed
 
