@@ -48,7 +48,8 @@ def _models(p: float) -> dict[str, Call]:
     chain = [[-1, 1], [2, -2]], [1, 4]
     buffer = _where(partial(rl.exact.mmpp_crossing, *chain, drain_rate=3), p, 1, 40)
     total = _where(partial(rl.exact.compound_tail, YEAR.counts, YEAR.claims), p, 20, 80)
-    lomax = stats.lomax(2.5)
+    lomax, place = stats.lomax(2.5), CHANCES.index(p)
+    renewal = partial(rl.ruin_probability, interarrival=stats.weibull_min(1.5))
     return {
         "tail_probability": partial(
             rl.tail_probability, lambda x: x.sum(axis=1), [stats.norm()] * 9, 3 * z
@@ -59,6 +60,12 @@ def _models(p: float) -> dict[str, Call]:
         "level_crossing": partial(rl.level_crossing, stats.norm(-0.5, 1), rise),
         "ruin_probability": partial(
             rl.ruin_probability, stats.expon(), 2 * math.log(0.5 / p), premium_rate=2, claim_rate=1
+        ),
+        "ruin_probability, lognormal claims by a deadline": partial(
+            renewal, stats.lognorm(0.5), (6, 12, 18, 24)[place], premium_rate=1.5, horizon=200
+        ),
+        "ruin_probability, capped claims": partial(
+            renewal, rl.layer(lomax, limit=50), (0.4, 8, 29, 47)[place], premium_rate=3
         ),
         "compound_tail": partial(rl.compound_tail, YEAR.counts, YEAR.claims, total),
         "compound_tail, heavy": partial(

@@ -1,16 +1,20 @@
 """Follow many random walks at once until each one stops (chapters 7 and 9).
 
-`_walks` and `_ruin` both use this, and both ask it whether a tilted walk suits their problem.
+`_walks` and `_ruin` both use this, for tilted and for crude paths, and both ask it whether a
+tilted walk suits their problem.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from rarelib.core._diagnostics import FEWEST_HITS
+from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
+from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Shape
 from rarelib.laws import Law
@@ -34,12 +38,13 @@ class Passage(NamedTuple):
     steps: int
 
 
-def path_plan(steps: float, cost: float, culprit: str) -> Plan:
+def path_plan(steps: float, cost: float) -> Plan:
     """Plan a run of paths of about so many steps, at ``cost`` normals each, or refuse to."""
     if not steps <= _MOST_STEPS_A_PATH:
         raise ValueError(
             f"A path would take about {steps:.2g} steps, beyond the limit of "
-            f"{_MOST_STEPS_A_PATH:,}; {culprit}."
+            f"{_MOST_STEPS_A_PATH:,}; the level is too high, or the horizon too long, for a drift "
+            "(or safety loading) so close to zero."
         )
     return Plan(cost=steps * cost)
 
@@ -128,12 +133,32 @@ def first_passage(
     return Passage(np.concatenate(ends), times, steps)
 
 
-def crude_chunk(
-    draw: Steps, level: float, floor: float, horizon: float, rng: np.random.Generator, size: int
-) -> Tally:
-    passage = first_passage(draw, rng, size, level, floor=floor, horizon=horizon)
-    crossed = (passage.position > level) & (passage.clock <= horizon)
-    return Tally.of_hits(crossed, steps=passage.steps)
+@dataclass(frozen=True)
+class Crude:
+    """Crude simulation of paths of about so many ``steps``; ``abandon`` is from `abandoning`."""
+
+    draw: Steps
+    level: float
+    steps: float
+    step_cost: float
+    horizon: float = math.inf
+    abandon: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def cost(self) -> float:
+        return self.steps * self.step_cost
+
+    def simulate(self, rng: np.random.Generator, size: int) -> Tally:
+        floor = self.abandon.get("floor", -math.inf)
+        passage = first_passage(self.draw, rng, size, self.level, floor=floor, horizon=self.horizon)
+        crossed = (passage.position > self.level) & (passage.clock <= self.horizon)
+        return Tally.of_hits(crossed, steps=passage.steps)
+
+    def estimate(self, run: Run) -> Estimate:
+        plan = path_plan(self.steps, self.step_cost)
+        return run.estimate(
+            self.simulate, plan, method="crude", details=self.abandon, bounds=PROBABILITY
+        )
 
 
 def _accumulate(increments: Floats, start: Floats) -> None:

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,16 +31,19 @@ from rarelib.core._run import PROBABILITY, BudgetSpent, Run
 from rarelib.core._tally import Tally, log_sum
 from rarelib.core._types import Floats
 from rarelib.laws import Law
+from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells
 from rarelib.models._sums.bounded import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law
+from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law, crude_is_cheaper
 
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second
 _LOG_NEGLIGIBLE = math.log(1e-6)  # a block's share of the answer, far below any error bar
 _EVEN_SHARE = 0.1  # of a block's draws is spread over its parts, whose bounds are only guesses
 _PASSAGE_COST = 6  # of following a path, relative to drawing its claims
-_SET_UP_COST = 5e5  # normals, to tune one part of one block
+_SET_UP_COST = 6e5  # normals, to tune one part of one block
+_PILOT_COST = 2e6  # normals, which show a few hits whenever crude simulation is quick
+_LOG_WORTH_SPLITTING = math.log(0.03)  # a block with less of the answer may keep a loose bound
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,22 @@ class Walk:
     poisson: bool = False
 
 
+def block_estimate(run: Run, name: str, walk: Walk, crude: Crude | None = None) -> Estimate:
+    """Estimate the chance of passage by blocks, or by ``crude`` if it is given and is quicker."""
+    if crude is None:
+        return _Blocks(run, walk, math.inf).estimate(run, name)
+    # Set-up alone can cost more than a whole crude run. It may take half as much, so that little
+    # is lost if crude simulation wins in the end. The pilot's seed is fixed, like the trial's.
+    budget, size = math.inf, int(_PILOT_COST / crude.cost)
+    if run.rel_error and size and (chance := crude.simulate(np.random.default_rng(0), size).mean):
+        budget = crude.cost * (1 - chance) / chance / run.rel_error**2 / 2
+    with suppress(BudgetSpent):
+        blocks = _Blocks(run, walk, budget)
+        if not crude_is_cheaper(blocks.simulate, blocks.log_bound, blocks.cost, crude.cost):
+            return blocks.estimate(run, name)
+    return crude.estimate(run)
+
+
 class _Block(NamedTuple):
     start: float
     end: float
@@ -68,13 +88,13 @@ class _Block(NamedTuple):
     mismatch: float  # how fast, per step, the proposal becomes wrong for a longer block
 
 
-class Blocks:
+class _Blocks:
     """The blocks of a walk. Over an unlimited horizon its drift must be negative.
 
     Raises `BudgetSpent` if setting them up costs more than ``budget`` normals.
     """
 
-    def __init__(self, run: Run, walk: Walk, budget: float = math.inf) -> None:
+    def __init__(self, run: Run, walk: Walk, budget: float) -> None:
         mean_wait = walk.waits.mean if walk.waits else 1.0
         premium, length = walk.premium_rate * mean_wait, walk.horizon / mean_wait
         descent = premium - walk.jumps.mean
@@ -137,16 +157,24 @@ def _cut_into_blocks(
     last = min(walk.horizon, LONGEST_PATH) if walk.poisson else LONGEST_PATH
     if walk.waits and walk.horizon < last * walk.waits.shortest:
         last = walk.horizon // walk.waits.shortest
+
+    def pay() -> None:
+        nonlocal budget
+        if (budget := budget - _SET_UP_COST) < 0:
+            raise BudgetSpent("The blocks cost too much to set up.")
+
     blocks: list[_Block] = []
     start, width, log_total = 0.0, 1.0 if walk.waits else 4.0, -math.inf
     while start < last:
         end = min(start + width, last)
+        # The sum by the block's end, if passage comes half-way through it.
         aim = walk.level + premium * end - descent * (end - start) / 2
         hurried = run.seconds > run.max_seconds / 3  # doubling ends within 18 more blocks
-        block = _block(walk, start, end, aim, descent, hurried)
+        block = _block(walk, start, end, aim, descent, pay, split=False)
+        past_cap = walk.level + descent * end > walk.jumps.support[1]
+        if past_cap and block.log_size > log_total + _LOG_WORTH_SPLITTING and not hurried:
+            block = _block(walk, start, end, aim, descent, pay, split=True)
         blocks.append(block)
-        if (budget := budget - _SET_UP_COST * len(block.parts)) < 0:
-            raise BudgetSpent("The blocks cost too much to set up.")
         log_total = float(np.logaddexp(log_total, block.log_size))
         log_negligible = log_total + _LOG_NEGLIGIBLE
         if walk.waits:
@@ -156,13 +184,22 @@ def _cut_into_blocks(
         negligible = block.log_size < log_negligible
         if negligible and _past_slow_climb(walk, block, descent):
             break
+        # One proposal must serve the whole block. But the count of blocks grows only as a
+        # logarithm: each adds at least a thirtieth of the time so far, and at most doubles it.
         widest = 0.5 / block.mismatch if block.mismatch > 0 and not hurried else math.inf
         start, width = end, math.ceil(min(end, max(widest, end / (4 if negligible else 30))))
     return blocks
 
 
 def _block(
-    walk: Walk, start: float, end: float, aim: float, descent: float, hurried: bool
+    walk: Walk,
+    start: float,
+    end: float,
+    aim: float,
+    descent: float,
+    pay: Callable[[], None],
+    *,
+    split: bool,
 ) -> _Block:
     counts = Panjer(end, 0) if walk.poisson else Panjer.fixed(round(end))
     log_offset: Callable[[Floats], Floats] = np.zeros_like
@@ -174,13 +211,14 @@ def _block(
     parts: list[BigJumpMixture] = []
 
     def keep(part: Any) -> Proposal:
+        pay()
         parts.append(part)
         return parts[-1].proposal()
 
-    if hurried:
-        typical = keep(BigJumpMixture(walk.jumps, counts, aim, log_offset)).typical
-    else:
+    if split:
         typical = big_jump_proposal(walk.jumps, counts, aim, keep, log_offset).typical
+    else:
+        typical = keep(BigJumpMixture(walk.jumps, counts, aim, log_offset)).typical
     log_bounds = [part.log_bound for part in parts]
     shares = special.softmax(log_bounds)
     log_size = min(np.logaddexp.reduce(log_bounds), 0) + math.log(1 - start / end)
@@ -210,6 +248,7 @@ def _unfinished(walk: Walk, last: _Block, chance: float, descent: float) -> list
     if last.end < LONGEST_PATH or descent == 0:
         return []
     log_one_jump = _log_late_passage(walk, descent, last.start, last.end)
+    # It is over if the last block hardly counts, or if one jump explains it to a factor of 10.
     over = chance < 1e-4 and _past_slow_climb(walk, last, descent)
     if over or last.log_size < log_one_jump + math.log(10):
         return []
@@ -284,6 +323,7 @@ class Waits:
         self.mean, self.shortest = law.mean, law.support[0]
         if not math.isfinite(self.mean):
             raise ValueError("interarrival needs a finite mean when the claims are heavy-tailed.")
+        # Cells of equal width in the logit, and wider ones down to the rarest short waits.
         logits = np.append(-np.geomspace(600, 8.1, 200), np.arange(-8, 16, 0.125))
         edges = special.expit([-np.inf, *logits, np.inf])
         self._starts, self._masses = edges[:-1], np.diff(edges)

@@ -17,9 +17,8 @@ and `_passage_blocks` for heavy tails with a deadline or renewal arrivals.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,23 +26,21 @@ from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, increasing_root, light_tailed, lundberg, require_non_negative
 from rarelib.models import _first_passage as paths
-from rarelib.models._passage_blocks import Blocks, Waits, Walk
+from rarelib.models._passage_blocks import Waits, Walk, block_estimate
 from rarelib.models._sums.bounded import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
 from rarelib.models._sums.proposals import allow_for_law, crude_is_cheaper, estimate_tail
 from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
 
 _METHODS = ("auto", "siegmund", "pollaczek-khinchine", "big-jump-blocks", "crude")
-_TOO_LONG = "the capital or the horizon is too large for so thin a safety loading"
 # Up to this value of the Lundberg root times the capital, a few large claims from a user's own
 # law or data may cause ruin, and ladder heights get there in far fewer steps than a tilted walk.
 _FEW_CLAIMS_EXPONENT = 15
-_PILOT_COST = 2e6  # normals, which show a few hits whenever crude simulation is quick
 
 
 def ruin_probability(
@@ -113,15 +110,27 @@ def ruin_probability(
         capital = law.past_ties(capital + premiums, paths.STEPS_TO_A_TIE) - premiums
     horizon = waits.past_ties(horizon)
 
-    if method == "crude":
-        return _crude(run, process, capital, horizon)
+    if method in ("crude", "siegmund") and horizon == math.inf:
+        light_tailed("claims", law)
+        if process.lundberg_root is None:
+            raise ValueError(
+                "claims has no Lundberg root at this premium: its moment generating function "
+                "stops being finite too soon. Use method='auto'."
+            )
+    crude = process.crude(capital, horizon) if method in ("auto", "crude") else None
+    if crude and method == "crude":
+        return crude.estimate(run)
     if method in ("auto", "siegmund"):
-        estimate = _siegmund(run, process, capital, horizon, insist=method == "siegmund")
+        estimate = _siegmund(run, process, capital, horizon, crude, insist=method == "siegmund")
         if estimate is not None:
             return estimate
     if method == "pollaczek-khinchine" or (method == "auto" and process.is_geometric(horizon)):
         return _pollaczek_khinchine(run, process, capital, horizon)
-    return _blocks(run, process, capital, horizon, insist=method != "auto")
+    if (rate := process.claim_rate) is None:
+        walk = Walk(law, capital, premium_rate, horizon, Waits(waits, premium_rate))
+    else:
+        walk = Walk(law, capital, premium_rate / rate, horizon * rate, poisson=True)
+    return block_estimate(run, "claims", walk, crude)
 
 
 @dataclass(frozen=True)
@@ -152,8 +161,9 @@ class RiskProcess:
         """Whether the Pollaczek–Khinchine formula holds."""
         return horizon == math.inf and self.claim_rate is not None and self.claims.support[0] >= 0
 
+    @cached_property
     def lundberg_root(self) -> float | None:
-        """Return the adjustment coefficient, or None if there is none."""
+        """The adjustment coefficient, or None if there is none."""
         if self.claims.tilts.heavy or not self.drift < 0:
             return None
         return lundberg(self._kappa, self.drift, self.claims.tilts.upper, self.claims.tilts.spread)
@@ -193,9 +203,18 @@ class RiskProcess:
     def step_cost(self, theta: float = 0.0, s: float = 0.0) -> float:
         return draw_cost(self.claims, theta) + draw_cost(self.waits, -s) + 1
 
-    def crude_cost(self, horizon: float) -> float:
-        """The cost of following one plain path to the horizon."""
-        return self.step_cost() * (1 + horizon / min(self.waits.mean, 1e300))
+    def crude(self, capital: float, horizon: float) -> paths.Crude | None:
+        """Return crude simulation, unless nothing would tell it when to give a path up."""
+        if horizon < math.inf:
+            # By Wald's identity, waits set the pace only as far as they fit in the horizon.
+            fitting = np.minimum(self.waits.isf(np.linspace(0.005, 0.995, 100)), horizon)
+            abandon, steps = {}, horizon / (float(fitting.mean()) or self.waits.mean)
+        elif self.lundberg_root is None:
+            return None
+        else:
+            abandon = paths.abandoning(self.lundberg_root, capital)
+            steps = abandon["floor"] / self.drift
+        return paths.Crude(self.steps(), capital, 1 + steps, self.step_cost(), horizon, abandon)
 
     def _kappa(self, theta: float) -> float:
         premium = self.waits.tilts.cumulants(-self.premium_rate * theta)
@@ -217,11 +236,16 @@ def _waits(claim_rate: float | None, interarrival: Any) -> Law:
 
 
 def _siegmund(
-    run: Run, process: RiskProcess, capital: float, horizon: float, *, insist: bool
+    run: Run,
+    process: RiskProcess,
+    capital: float,
+    horizon: float,
+    crude: paths.Crude | None,
+    *,
+    insist: bool,
 ) -> Estimate | None:
     """Tilt the walk. Unless told to insist, return None where a big-jump method suits better."""
-    law = process.claims
-    root = _required_root(process) if insist and horizon == math.inf else process.lundberg_root()
+    law, root = process.claims, process.lundberg_root
     if not insist and (law.tilts.heavy or (root is None and horizon == math.inf)):
         return None
     light_tailed("claims", law)
@@ -248,13 +272,16 @@ def _siegmund(
     ):
         return None
     cost = process.step_cost(theta, s)
-    if not insist and crude_is_cheaper(
-        simulate, log_bound, steps * cost, process.crude_cost(horizon)
+    # With no deadline a crude path must sink far, so it is no rival.
+    if (
+        crude
+        and horizon < math.inf
+        and crude_is_cheaper(simulate, log_bound, steps * cost, crude.cost)
     ):
-        return _crude(run, process, capital, horizon)
+        return crude.estimate(run)
     estimate = run.estimate(
         simulate,
-        paths.path_plan(steps, cost, _TOO_LONG),
+        paths.path_plan(steps, cost),
         method="siegmund",
         details={
             "tilt": theta,
@@ -298,60 +325,6 @@ def _pollaczek_khinchine(
     details = {**proposal.details, "ruin_without_capital": load}
     proposal = replace(proposal, method="pollaczek-khinchine", details=details)
     return estimate_tail(run, "claims", heights, proposal, capital)
-
-
-def _blocks(
-    run: Run, process: RiskProcess, capital: float, horizon: float, *, insist: bool
-) -> Estimate:
-    """Go block by block. Unless told to insist, turn to crude simulation where that is quicker."""
-    law, premium_rate, rate = process.claims, process.premium_rate, process.claim_rate
-    if rate is None:
-        walk = Walk(law, capital, premium_rate, horizon, Waits(process.waits, premium_rate))
-    else:
-        walk = Walk(law, capital, premium_rate / rate, horizon * rate, poisson=True)
-    if insist:
-        return Blocks(run, walk).estimate(run, "claims")
-    # Set-up alone can cost more than a whole crude run. It may take half as much, so that little
-    # is lost if crude simulation wins in the end. The pilot's seed is fixed, like the trial's.
-    budget, cost = math.inf, process.crude_cost(horizon)
-    if run.rel_error is not None and (size := int(_PILOT_COST / cost)):
-        rng = np.random.default_rng(0)
-        if chance := paths.crude_chunk(
-            process.steps(), capital, -math.inf, horizon, rng, size
-        ).mean:
-            budget = cost * (1 - chance) / chance / run.rel_error**2 / 2
-    with suppress(BudgetSpent):
-        blocks = Blocks(run, walk, budget)
-        if not crude_is_cheaper(blocks.simulate, blocks.log_bound, blocks.cost, cost):
-            return blocks.estimate(run, "claims")
-    return _crude(run, process, capital, horizon)
-
-
-def _crude(run: Run, process: RiskProcess, capital: float, horizon: float) -> Estimate:
-    floor, details = -math.inf, {}
-    steps = horizon / (float(process.waits.isf(0.5)) or process.waits.mean)
-    if horizon == math.inf:
-        details = paths.abandoning(_required_root(process), capital)
-        floor = details["floor"]
-        steps = floor / process.drift
-    return run.estimate(
-        partial(paths.crude_chunk, process.steps(), capital, floor, horizon),
-        paths.path_plan(1 + steps, process.step_cost(), _TOO_LONG),
-        method="crude",
-        details=details,
-        bounds=PROBABILITY,
-    )
-
-
-def _required_root(process: RiskProcess) -> float:
-    light_tailed("claims", process.claims)
-    root = process.lundberg_root()
-    if root is None:
-        raise ValueError(
-            "claims has no Lundberg root at this premium: its moment generating function stops "
-            "being finite too soon. Use method='auto'."
-        )
-    return root
 
 
 def _draw_steps(

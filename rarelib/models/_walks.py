@@ -21,11 +21,9 @@ from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, light_tailed, lundberg, root_of_step
 from rarelib.models import _first_passage as paths
-from rarelib.models._passage_blocks import Blocks, Walk
+from rarelib.models._passage_blocks import Walk, block_estimate
 from rarelib.models._sums.proposals import allow_for_law
 from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
-
-_TOO_LONG = "the level is too high for a drift so close to zero"
 
 
 def level_crossing(
@@ -81,19 +79,26 @@ def level_crossing(
         return run.known(1.0, "a walk that does not drift down exceeds every level")
 
     level = law.past_ties(level, paths.STEPS_TO_A_TIE)
-    if method == "crude":
-        return _crude(run, law, level)
-    if method == "siegmund":
-        return _siegmund(run, law, level, root_of_step(light_tailed("step", law)), insist=True)
-    if method == "auto" and not law.tilts.heavy:
-        tilts = law.tilts
+    root = None
+    if method in ("crude", "siegmund"):
+        root = root_of_step(light_tailed("step", law))
+    elif method == "auto" and not (tilts := law.tilts).heavy:
         root = lundberg(lambda t: tilts.cumulants(t).kappa, law.mean, tilts.upper, tilts.spread)
-        if root is not None:
-            return _siegmund(run, law, level, root, insist=False)
-    return Blocks(run, Walk(law, level)).estimate(run, "step")
+    if root is None:
+        return block_estimate(run, "step", Walk(law, level))
+    abandon = paths.abandoning(root, level)
+    steps = 1 + abandon["floor"] / law.mean
+    crude = paths.Crude(
+        partial(_untimed, law.draw), level, steps, draw_cost(law, 0.0), abandon=abandon
+    )
+    if method == "crude":
+        return crude.estimate(run)
+    estimate = _siegmund(run, law, level, root, insist=method == "siegmund")
+    return block_estimate(run, "step", Walk(law, level), crude) if estimate is None else estimate
 
 
-def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) -> Estimate:
+def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) -> Estimate | None:
+    """Tilt the walk. Unless told to insist, return None where a big-jump method suits better."""
     _, climb, variance = law.tilts.cumulants(root)
     overshoot = paths.overshoot(law, root, climb, variance)
     steps = 1 + (level + overshoot) / climb
@@ -101,8 +106,8 @@ def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) ->
     if not insist and (
         paths.few_jumps_decide(law, root, overshoot, level) or paths.degenerates(simulate, steps)
     ):
-        return Blocks(run, Walk(law, level)).estimate(run, "step")
-    plan = paths.path_plan(steps, draw_cost(law, root), _TOO_LONG)
+        return None
+    plan = paths.path_plan(steps, draw_cost(law, root))
     if law.tilts.closed_form_sums:  # threads overlap well only in long NumPy calls
         plan = replace(plan, cost=steps / 4, default_n=plan.n)
     estimate = run.estimate(
@@ -121,18 +126,6 @@ def _siegmund_chunk(
     passage = paths.first_passage(draw, rng, size, level)
     tally = Tally.of_logs(-root * passage.position, steps=passage.steps)
     return tally.assuming(log_bound=-root * level)  # Lundberg's inequality, path by path
-
-
-def _crude(run: Run, law: Law, level: float) -> Estimate:
-    details = paths.abandoning(root_of_step(light_tailed("step", law)), level)
-    floor = details["floor"]
-    return run.estimate(
-        partial(paths.crude_chunk, partial(_untimed, law.draw), level, floor, math.inf),
-        paths.path_plan(1 + floor / law.mean, draw_cost(law, 0.0), _TOO_LONG),
-        method="crude",
-        details=details,
-        bounds=PROBABILITY,
-    )
 
 
 def _untimed(draw: Sampler, rng: np.random.Generator, shape: Shape) -> tuple[Floats, None]:

@@ -6,7 +6,7 @@ from checks import assert_agrees, assert_consistent
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from own_laws import capped
-from scipy import stats
+from scipy import linalg, special, stats
 
 import rarelib as rl
 from calibration.problems.sums import lattice_ruin
@@ -90,6 +90,48 @@ def test_a_common_event_is_simulated_crudely_if_that_is_quicker():
     model = {"premium_rate": 1.1, "claim_rate": 1, "horizon": 5, "n": 200, "rng": 1}
     common, rare = (rl.ruin_probability(stats.lognorm(0.5), u, **model) for u in (3, 20))
     assert (common.method, rare.method) == ("crude", "big-jump-blocks")
+
+
+def test_blocks_are_not_set_up_for_a_target_that_crude_simulation_meets_sooner():
+    model = {"premium_rate": 1.2, "interarrival": stats.weibull_min(2), "horizon": 50, "rng": 1}
+    loose, tight = (
+        rl.ruin_probability(stats.lomax(3), 10, rel_error=error, **model) for error in (0.1, 0.01)
+    )
+    assert (loose.method, tight.method) == ("crude", "big-jump-blocks")
+    assert_consistent(loose, tight)
+
+
+def test_a_common_crossing_by_a_capped_step_is_simulated_crudely():
+    sizes, depth = np.arange(1, 201), np.arange(2000)
+    step = stats.rv_discrete(values=(sizes - 3, sizes**-3.0 / np.sum(sizes**-3.0)))
+    moves = linalg.toeplitz(step.pmf(depth), step.pmf(-depth))
+    exact = np.linalg.solve(np.eye(depth.size) - moves, step.sf(depth))[3]
+    estimate = rl.level_crossing(step, 3, rel_error=0.05, rng=1)
+    assert estimate.method == "crude"
+    assert_agrees(estimate, exact, rel_error=0.05)
+
+
+@pytest.mark.parametrize(
+    "arrivals", [{"claim_rate": 0.7}, {"interarrival": stats.gamma(1, 0, 1 / 0.7)}]
+)
+@pytest.mark.parametrize(("cap", "capital"), [(300, 330), (200, 430)])
+def test_ruin_that_needs_capped_claims_and_one_more_rare_one(cap, capital, arrivals):
+    claims, horizon = stats.zipf(4), 10
+    # Convolve the claims of each unit of time. Adding up what is lost keeps a tiny chance exact.
+    masses = np.append(claims.pmf(np.arange(cap)), special.zeta(4, cap) / special.zeta(4))
+    period, power = np.zeros(20 * cap), np.ones(1)
+    for count in range(20):
+        period[: power.size] += stats.poisson.pmf(count, 0.7) * power
+        power = np.convolve(power, masses)
+    surviving, exact = np.ones(1), 0.0
+    for time in range(horizon):
+        surviving, lost = np.split(np.convolve(surviving, period), [capital + time + 1])
+        exact += lost.sum()
+
+    model = {"premium_rate": 1, "horizon": horizon, **arrivals}
+    estimate = rl.ruin_probability(rl.layer(claims, limit=cap), capital, n=8000, rng=1, **model)
+    assert estimate.method == "big-jump-blocks"
+    assert_agrees(estimate, exact, rel_error=0.06)
 
 
 def test_renewal_arrivals_that_happen_to_be_poisson():

@@ -55,7 +55,7 @@ from rarelib.models._options.contracts import (
 _NOT_NEGATIVE = (0.0, math.inf)
 _LEAST_DEVIATION = 1e-9  # of the log average; below it the average counts as certain
 _DEEPEST = 1000.0  # standard deviations from the money; beyond it, so does exercise
-_DIAGONALISING_SECONDS = 2e-10  # for each cube of the number of fixings
+_DIAGONALISING_SECONDS = 3e-10  # for each cube of the number of fixings
 # Finer wiggles of a path hardly move its average, and aiming at them would cost fixings² a path.
 _MOST_DIRECTIONS = 64
 # The proposal's variances are 1 / (1 - curvature). Below 1/2 the weights' variance would be
