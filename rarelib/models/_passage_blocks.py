@@ -4,7 +4,7 @@ With a deadline, with renewal arrivals or for a general walk, ruin is no longer 
 sum. So cut time into blocks. Passage during a block needs the claims up to its end to have
 a large sum, which the big-jump mixture can arrange. A draw picks a block, draws all those
 claims but the largest, and integrates the largest out, over its size and its place in line.
-Claims near a cap are counted apart, as in a sum, and take their places in line at random.
+Claims near a cap or a far mode are counted apart, as in a sum, and take random places in line.
 
 The method is this book's own, and is not refereed. Read `_sums.big_jump` and `_sums.bounded` first.
 
@@ -33,7 +33,7 @@ from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells
-from rarelib.models._sums.bounded import big_jump_proposal
+from rarelib.models._sums.bounded import big_jump_proposal, has_dent
 from rarelib.models._sums.counts import Panjer
 from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law, crude_is_cheaper
 
@@ -43,7 +43,7 @@ _EVEN_SHARE = 0.1  # of a block's draws is spread over its parts, whose bounds a
 _PASSAGE_COST = 6  # of following a path, relative to drawing its claims
 _SET_UP_COST = 6e5  # normals, to tune one part of one block
 _PILOT_COST = 2e6  # normals, which show a few hits whenever crude simulation is quick
-_LOG_WORTH_SPLITTING = math.log(0.03)  # a block with less of the answer may keep a loose bound
+_LOG_SLIGHT = math.log(0.03)  # a split takes ten times as long, so it must promise more than that
 
 
 @dataclass(frozen=True)
@@ -171,8 +171,7 @@ def _cut_into_blocks(
         aim = walk.level + premium * end - descent * (end - start) / 2
         hurried = run.seconds > run.max_seconds / 3  # doubling ends within 18 more blocks
         block = _block(walk, start, end, aim, descent, pay, split=False)
-        past_cap = walk.level + descent * end > walk.jumps.support[1]
-        if past_cap and block.log_size > log_total + _LOG_WORTH_SPLITTING and not hurried:
+        if not hurried and _worth_splitting(walk, block, descent, log_total):
             block = _block(walk, start, end, aim, descent, pay, split=True)
         blocks.append(block)
         log_total = float(np.logaddexp(log_total, block.log_size))
@@ -225,6 +224,14 @@ def _block(
     mismatch += descent * float(shares @ [part.shares @ part.thetas for part in parts])
     shares += _EVEN_SHARE * (1 / len(parts) - shares)
     return _Block(start, end, parts, shares, typical, log_size, mismatch)
+
+
+def _worth_splitting(walk: Walk, block: _Block, descent: float, log_total: float) -> bool:
+    """Whether the block matters, one jump does not explain it, and a cap or a far mode might."""
+    rise = walk.level + descent * block.start
+    log_one_jump = float(walk.jumps.log_sf(rise)) + math.log(block.end - block.start)
+    matters = block.log_size > max(log_total + _LOG_SLIGHT, log_one_jump - _LOG_SLIGHT)
+    return matters and has_dent(walk.jumps, min(rise, walk.jumps.support[1]))
 
 
 def _past_slow_climb(walk: Walk, block: _Block, descent: float) -> bool:
