@@ -12,6 +12,13 @@ _FORWARD = ("the conditional mean's drift", "(rho * sigmas[0]) ** 2 / 2", "sigma
 _SHIFT = "grid[np.argmax(payoff(grid) * np.exp(-(grid**2).sum(axis=1) / 2))]"
 _AT_THE_BUFFER = (">= for >", "    below, slot =", "    buffer -= 1\n    below, slot =")
 _TILT = "max(in_time, lundberg_root(rate, capacity))"
+_ARRIVALS_FIRST = """
+    state, backlog = np.zeros((2, n), dtype=int)
+    while (below := np.flatnonzero(backlog <= buffer)).size:
+        backlog[below] += rng.poisson(rates[state[below]] * np.exp(gamma)) - capacity
+        state[below] = (rng.random((below.size, 1)) > thresholds[state[below]]).sum(axis=1)
+    return np.exp(-gamma * backlog) * h[0] / h[state]
+"""
 _ONE_JUMP = "tail(alpha, scale, np.maximum(largest, x - rest))"
 _YEAR = f"rate * {_ONE_JUMP}"
 _PICKING = "special.softmax(kappa - theta * deadline)"
@@ -20,6 +27,38 @@ _OWN_PART = "(theta * arrivals - kappa)[np.arange(n), culprit]"
 _COPIES = "(due + rng.random(len(due))).astype(int)"
 _GUESS = "y * sigma**y * np.exp(-(y**2) / (2 * left + 1 + y / np.log(sigma)))"
 _DOUBTFUL = "(np.abs(surrogate) <= gap)"
+
+# The chapters' own algorithms, changed only so far as to fit the question.
+_FIXED_EFFORT = """
+    states, weight = np.tile([1, 0], (n, 4, 1)), np.ones(n)
+    for level in [*range(4, dyke, 4), dyke]:
+        y = states.reshape(-1, 2)
+        while (running := np.flatnonzero((y[:, 0] > 0) & (y[:, 0] <= level))).size:
+            y[running] = step(rng, y[running])
+        passed = states[..., 0] > level
+        weight *= passed.mean(axis=1)
+        picks = (rng.random((n, 4, 4)) * passed[:, None]).argmax(axis=2)
+        states = states[np.arange(n)[:, None], picks]
+    return weight * (states[..., 0] - dyke).mean(axis=1)
+"""
+_RESTART = """
+    y, born, family, terms = np.tile([1, 0], (n, 1)), np.ones(n), np.arange(n), np.zeros(n)
+    while family.size:
+        before, y = y[:, 0], step(rng, y)
+        now = y[:, 0]
+        np.add.at(terms, family, np.maximum(now - dyke, 0))
+        alive = np.flatnonzero((now >= born) & (now <= dyke))
+        new = alive[now[alive] > before[alive]]
+        rows = np.r_[alive, new]
+        y, family, born = y[rows], family[rows], np.r_[born[alive], now[new]]
+    return terms / 2.0 ** (dyke - 1)
+"""
+_EVALUATE_ALL = "    return (model(w) <= 0) * np.exp(beta**2 / 2 - w @ point)\n"
+_THINNED = """
+    terms, kept = np.zeros(n), rng.random(n) < 0.1
+    terms[kept] = 10 * (model(w[kept]) <= 0)
+    return terms * np.exp(beta**2 / 2 - w @ point)
+"""
 
 MUTANTS = {
     (1, "q1"): [
@@ -64,14 +103,20 @@ MUTANTS = {
         _UNWEIGHTED_PATH,
     ],
     (1, "q6"): [
+        ("no covariance", " - 2 * ratio * covariance", ""),
         (
-            "no covariance",
-            "(a - ratio * b).std(ddof=1)",
-            "np.hypot(a.std(ddof=1), ratio * b.std(ddof=1))",
+            "chapter 1's formula on the pairs",
+            "    covariance =",
+            "    b = b[: len(a)]\n    covariance =",
         ),
-        ("n for n - 1", "ddof=1", "ddof=0"),
-        ("the mean of the ratios", "a.mean() / b.mean()", "(a / b).mean()"),
-        ("not divided by the mean of B", "abs(b.mean()) * ", ""),
+        (
+            "the covariance over the pairs' count",
+            "ratio * covariance",
+            "ratio * covariance * len(b) / len(a)",
+        ),
+        ("n for n - 1", "a.var(ddof=1)", "a.var()"),
+        ("the mean of the ratios", "a.mean() / b.mean()", "(a / b[: len(a)]).mean()"),
+        ("not divided by the mean of B", " / abs(b.mean())", ""),
     ],
     (2, "q1"): [
         ("the variance for its root", "np.sqrt(variance)", "variance"),
@@ -112,6 +157,7 @@ MUTANTS = {
     ],
     (2, "q6"): [
         ("the width not matched", "width = 1.03 * np.sqrt(", "width = 1 + 0 * np.sqrt("),
+        ("the position not matched", "x = centre + width", "x = width"),
         ("too narrow", "width = 1.03 *", "width = 0.8 *"),
         ("the width left out of the weight", "weight = width * np.exp", "weight = np.exp"),
         _FORWARD,
@@ -161,6 +207,12 @@ MUTANTS = {
     ],
     (3, "q6"): [
         (">= for >", "    state, backlog =", "    buffer -= 1\n    state, backlog ="),
+        (
+            "the arrivals of the old state",
+            "(tilted(gamma) * h / h[:, None]).cumsum(axis=1)[:, :-1]\n",
+            "(tilted(gamma) * h / h[:, None]).cumsum(axis=1)[:, :-1]\n" + _ARRIVALS_FIRST,
+        ),
+        ("the left eigenvector", "np.linalg.eig(tilted(gamma))", "np.linalg.eig(tilted(gamma).T)"),
         ("everything cancelled", " * h[0] / h[state]", ""),
         ("the eigenvector's ratio upside down", "h[0] / h[state]", "h[state] / h[0]"),
         ("no overshoot", "np.exp(-gamma * backlog)", "np.exp(-gamma * (buffer + 1))"),
@@ -298,6 +350,11 @@ MUTANTS = {
     (5, "q6"): [
         ("the density of the part picked", _MIXTURE, _OWN_PART),
         ("that density times its chance", _MIXTURE, f"{_OWN_PART} + np.log(chances[culprit])"),
+        (
+            "the other parcels tilted too",
+            "times[np.arange(n), culprit] *= stretch[culprit]",
+            "times *= stretch",
+        ),
         ("every parcel as often", _PICKING, "np.full(len(means), 1 / len(means))"),
         ("one culprit only", _PICKING, "np.eye(len(means))[-1]"),
         ("no likelihood ratio", " * np.exp(-log_mixture)", ""),
@@ -318,6 +375,9 @@ MUTANTS = {
     ],
     (6, "q2"): [
         ("copies rounded", _COPIES, f"np.where(due > 1, np.rint(due).astype(int), {_COPIES})"),
+        ("no roulette", _COPIES, f"np.maximum({_COPIES}, 1)"),
+        ("chapter 15's fixed effort", "    roots = 16\n", _FIXED_EFFORT),
+        ("chapter 15's RESTART", "    roots = 16\n", _RESTART),
         ("copies rounded down", _COPIES, "due.astype(int)"),
         (
             "a leap taken for one unit",
@@ -334,6 +394,7 @@ MUTANTS = {
     ],
     (6, "q4"): [
         ("the fair walk, kept off 0", _GUESS, "np.sign(y) * sigma**y"),
+        ("v taken to be 1 at the end", "    return weight\n", "    return weight * guess[water]\n"),
         ("no clock", _GUESS, "y * sigma**y"),
         ("sigma for the swap", "np.sqrt((1 - p) / p)", "(1 - p) / p"),
         (
@@ -366,8 +427,10 @@ MUTANTS = {
         ("the surrogate believed", "verdict[audited] +=", "verdict[audited] += 0 *"),
         ("only its failures doubted", _DOUBTFUL, "(-gap <= surrogate) & (surrogate <= 0)"),
         ("only its survivals doubted", _DOUBTFUL, "(0 < surrogate) & (surrogate <= gap)"),
-        ("every doubtful draw audited", "chance = min(1, 0.092 /", "chance = min(1, 1 /"),
+        ("every doubtful draw audited", "chance = min(1, 0.1 /", "chance = min(1, 1 /"),
         ("the correction not scaled", "verdict[audited]) / chance", "verdict[audited])"),
+        ("chapter 17's sampler", "    verdict = (surr", _EVALUATE_ALL + "    verdict = (surr"),
+        ("chapter 17's sampler, thinned", "    verdict = (surr", _THINNED + "    verdict = (surr"),
         ("the guarantee unused", "    chance = min(", "    gap = np.inf\n    chance = min("),
     ],
 }

@@ -2,8 +2,10 @@
 
 A check compares a mean of n independent, damped terms with a limit, so one run also shows how far
 that mean is from the limit in its own standard errors. A slip that passed on 1% of seeds would lie
-2.33 beyond the limit on average, and would show `SURE` of them once in 8,000 runs. So here a
-check fails only by that margin. SLIP_SEEDS=20 repeats each slip with more seeds.
+2.33 beyond the limit on average, and would show `SURE` of them once in 8,000 runs. So by default
+a check fails only by that margin. To count the passes of the unaltered checks instead:
+
+    SLIP_SEEDS=100 .venv/bin/pytest tests/assignments/test_fair_marks.py -s
 """
 
 import ast
@@ -18,8 +20,14 @@ from mutants import MUTANTS
 from tools.assignments.outline import MASTERS, find_masters, read_outline
 
 SURE = 6
-SEEDS = range(int(os.environ.get("SLIP_SEEDS", "1")))
+SEEDS = int(os.environ.get("SLIP_SEEDS", "0"))
 OUTLINES = {int(master.name[0]): read_outline(master) for master in find_masters(MASTERS)}
+SLIPS = [
+    pytest.param((*key, right, wrong), id=f"{key[0]}-{key[1]}-{name}")
+    for key, slips in MUTANTS.items()
+    for name, right, wrong in slips
+]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 def solution(number):
@@ -39,6 +47,18 @@ def checks(number, question):
     """Return the visible and the hidden cell, each of which ends by calling its test."""
     parts = OUTLINES[number].parts
     return [part.source for part in parts if (part.question, part.block) == (question, "tests")]
+
+
+def is_passed(cell, namespace):
+    try:
+        exec(cell, namespace)
+    except AssertionError:
+        return False
+    except (ValueError, IndexError):
+        # An error needs no luck, but in an estimator it would mean that the mutant is miswritten.
+        assert not re.search(r"_terms\b", cell)
+        return False
+    return True
 
 
 @pytest.fixture
@@ -74,25 +94,19 @@ def test_every_question_has_three_slips():
     assert {key for key, slips in MUTANTS.items() if len(slips) >= 3} == marked
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.usefixtures("only_sure_failures")
-@pytest.mark.parametrize(
-    ("number", "question", "right", "wrong"),
-    [
-        pytest.param(*key, right, wrong, id=f"{key[0]}-{key[1]}-{name}")
-        for key, slips in MUTANTS.items()
-        for name, right, wrong in slips
-    ],
-)
-def test_a_slip_surely_fails_both_tests(monkeypatch, number, question, right, wrong):
+@pytest.mark.parametrize("slip", SLIPS)
+def test_a_slip_fails_both_tests(request, monkeypatch, slip):
+    request.getfixturevalue("marking" if SEEDS else "only_sure_failures")
+    number, question, right, wrong = slip
     source, namespace = solution(number), {}
     assert source.count(right) == 1
     exec(source.replace(right, wrong), namespace)
-    visible, hidden = checks(number, question)
-    for seed in SEEDS:
-        monkeypatch.setenv("MARKING_SEED", str(seed))
-        for cell in (visible, hidden):
-            with pytest.raises((AssertionError, ValueError, IndexError)) as failure:
-                exec(cell, namespace)
-            # Only a question with no estimator is failed by an error, which then needs no luck.
-            assert failure.type is AssertionError or not re.search(r"_terms\b", cell)
+    seeds, passes = SEEDS or 1, []
+    for cell in checks(number, question):
+        passes.append(0)
+        for seed in range(seeds):
+            monkeypatch.setenv("MARKING_SEED", str(seed))
+            passes[-1] += is_passed(cell, namespace)
+    visible, hidden = passes
+    print(f"\n{request.node.callspec.id}: passed {visible} visible, {hidden} hidden, of {seeds}")
+    assert max(visible, hidden) <= seeds / 100

@@ -40,6 +40,13 @@ def loss_terms(p, k, n, rng):
 def incident_terms(m, k, r, n, rng):
     return biased_incidents(failure_chances(m, k, r), np.full(k, 0.75), n, rng)
 """,
+    (2, "q2"): """
+def controlled_terms(forwards, sigmas, rho, cost, n, rng):
+    s1, s2 = prices(forwards, sigmas, rho, rng.standard_normal((n, 2)))
+    payoff = np.maximum(s1 - s2 - cost, 0)
+    control = np.maximum(s1 - s2, 0) - exchange_price(forwards, sigmas, rho)
+    return payoff - np.polyfit(control, payoff, 1)[0] * control
+""",
     (2, "q3"): "stratified_terms = combined_terms",
     (3, "q2"): """
 def overflow_terms(rate, capacity, buffer, n, rng):
@@ -58,6 +65,15 @@ def year_terms(rate, alpha, scale, x, n, rng):
     rest, largest = sum_and_largest(others, scale * rng.pareto(alpha, others.sum()))
     usual = counts * tail(alpha, scale, np.maximum(largest, x - rest))
     return usual - (counts - rate) * tail(alpha, scale, x)
+""",
+    (5, "q1"): """
+def journey_time(across, down):
+    def onward(day, i, j):
+        east = [across[day, i, j] + onward(day, i, j + 1)] if j < across.shape[2] else []
+        south = [down[day, i, j] + onward(day, i + 1, j)] if i < down.shape[1] else []
+        return min(east + south, default=0)
+
+    return [onward(day, 0, 0) for day in range(len(across))]
 """,
     (5, "q3"): "tuned_terms = cut_terms",
 }
