@@ -97,7 +97,7 @@ def download(platform, blank):
 def roster(platform):
     if platform == "canvas":
         lines = ["Student,ID,SIS User ID,SIS Login ID,Section,Assignment 1 (77),Final Score"]
-        lines += ["    Points Possible,,,,,100.00,(read only)", '"Student, Test",999,,x,A,,']
+        lines += ["    Points Possible,,,,,50.00,(read only)", '"Student, Test",999,,x,A,,']
         return lines + [f'"{k:02}, Student",{500 + k},S{k},s{k},A,,' for k in CLASS]
     lines = ['\ufeffIdentifier,"Full name",Grade,"Maximum Grade","Last modified (grade)"']
     return lines + [f'"Participant {500 + k}","Student {k:02}",,50.00,-' for k in CLASS]
@@ -133,10 +133,12 @@ def test_a_class_goes_from_download_to_import(course, tmp_path, capsys, monkeypa
             assert list(rows[0])[::2] == ["Identifier", "Grade", "Last modified (grade)"]
             marks = {row["Identifier"].removeprefix("Participant "): row["Grade"] for row in rows}
             return {int(id) - 500: mark and 2 * float(mark) for id, mark in marks.items()}
-        assert list(rows[0].values()) == ["Points Possible", "", "", "", "", "100"]
-        assert list(rows[1].values())[:5] == ["01, Student", "501", "S1", "s1", "A"]
-        marks = {row["ID"]: row["Assignment 1 (77)"] for row in rows[1:]}
-        return {int(id) - 500: mark and float(mark) for id, mark in marks.items()}
+        assert list(rows[0].values()) == ["Points Possible", "", "", "", "", "50"]
+        marks = {int(row["ID"]) - 500: 2 * float(row["Assignment 1 (77)"]) for row in rows[1:]}
+        assert [f"{BROKEN}, Student", "526", "S26", "s26", "A", "0"] in [
+            [*r.values()] for r in rows
+        ]
+        return dict.fromkeys(CLASS, "") | marks
 
     main(command)
     refused = dict.fromkeys([OTHER_NOTEBOOK, BROKEN, SCAN], 0)
@@ -183,6 +185,34 @@ def test_a_class_goes_from_download_to_import(course, tmp_path, capsys, monkeypa
     assert "It raises ValueError" in page(pages[TELLTALE]).text
     sentences = [tag.text for tag in page(pages[OTHER_NOTEBOOK]).select("h1, p, td")]
     assert sentences == ["This is not the notebook for Assignment 1."]
+
+
+def grade_download(course, folder, names, roster):
+    masters, blank = course
+    (folder / "all.zip").write_bytes(zipped(dict.fromkeys(names, work(blank, "", DOUBLE, TRIPLE))))
+    (folder / "roster.csv").write_text("\n".join(roster), encoding="utf-8")
+    options = [str(folder / "all.zip"), "--roster", str(folder / "roster.csv"), "--keep"]
+    main(["--masters", str(masters), "grade", "1", *options])
+    return folder / "results_1_products"
+
+
+def test_a_moodle_groups_mark_goes_to_its_members_and_not_to_its_number(course, tmp_path):
+    roster = ["Identifier,Full name,Group,Grade", "Participant 7,Student 07,Group B,"]
+    roster += [f"Participant {k},Student {k},Group_A," for k in (8, 9)]
+    (tmp_path / "results_1_products").mkdir()
+    (tmp_path / "results_1_products/written_marks.csv").write_text("key,why\nmoodle 7,15")
+    results = grade_download(course, tmp_path, ["Group A_7_assignsubmission_file/a.ipynb"], roster)
+    marks = {row["Identifier"]: row["Grade"] for row in read(results / "moodle_import.csv")}
+    assert marks == {"Participant 7": "", "Participant 8": "95", "Participant 9": "95"}
+    assert (results / "missing.txt").read_text("utf-8") == "Student 07\t7\n"
+
+
+def test_an_anonymous_download_is_given_to_no_student(course, tmp_path):
+    # 501 numbers the file here, and a student on the roster too.
+    names = ["anon_a1B2c_501_1_products.ipynb", "LATE_anon_Zz9yX_502_a.ipynb"]
+    results = grade_download(course, tmp_path, names, roster("canvas"))
+    assert {row["id"] for row in read(results / "grades.csv")} == {"a1B2c", "Zz9yX"}
+    assert not [*results.glob("*_import.csv"), *results.glob("missing.txt")]
 
 
 def test_what_a_student_controls_stays_text(course, tmp_path):

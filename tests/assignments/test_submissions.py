@@ -73,11 +73,19 @@ def test_a_bad_archive_costs_only_its_sender(tmp_path, monkeypatch):
             "Student 01_12_assignsubmission_file/student02_13_9_a.ipynb",
             Student("Student 01", "12", "moodle"),
         ),
+        ("e\u0301tudiant01_12_345_a.ipynb", Student("e\u0301tudiant01", "12", "canvas")),
+        ("Default group_assignsubmission_file/a.ipynb", Student("Default group", "", "moodle")),
         ("student01/3_light_tails.ipynb", None),
     ],
 )
 def test_the_platform_says_who_sent_a_file(tmp_path, name, sender):
     assert unpack(tmp_path, {name: "{}"})[0].student == sender
+
+
+def test_a_name_in_utf8_is_read_without_the_zips_flag(tmp_path):
+    archive = zipped({"XXtudiant01_12_345_a.ipynb": "{}"}).replace(b"XX", "é".encode())
+    (tmp_path / "all.zip").write_bytes(archive)
+    assert collect(tmp_path / "all.zip", tmp_path)[0].student.name == "étudiant01"
 
 
 def test_names_that_only_look_like_canvas_merge_no_students(tmp_path):

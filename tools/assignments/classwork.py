@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 import tempfile
+from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -104,6 +105,9 @@ def grade_class(job: Job) -> None:
         submissions = collect(job.source, Path(scratch))
         if not any(submission.path for submission in submissions):
             raise ValueError(f"There is no .ipynb file in {job.source}.")
+        if any(s.student and s.student.platform == "anonymous" for s in submissions):
+            print("This download is anonymous, so no roster is used and no import file written.")
+            job = replace(job, roster=Roster())
         print("Running the submissions with your permissions, in no sandbox.", flush=True)
         assignment = build(job.master, Path(stage))
         job.results.mkdir(parents=True, exist_ok=True)
@@ -128,6 +132,7 @@ def grade_class(job: Job) -> None:
             if known and all(result.student != other.student for other in results):
                 results.append(result)
         heard = {result.student for result in results}
+        heard |= {member for sender in heard for member in job.roster.members(sender)}
         missing = [student for student in job.roster.rows if student not in heard]
         absent = marker.refuse(Submission(""), _NOTHING)
         write([*results, *(replace(absent, student=s, counted=False) for s in missing)])
@@ -167,7 +172,8 @@ def _report(
         lines = [f"{student.name}\t{student.id}\n" for student in missing]
         listing.write_text("".join(lines), encoding="utf-8")
     for result in counted:
-        if job.roster.rows and result.student not in job.roster.rows:
+        listed = result.student in job.roster.rows or job.roster.members(result.student)
+        if job.roster.rows and not listed:
             _say(f"Not found on the roster: {result.submission.name}")
         if sum(other.student == result.student for other in results) > 1:
             _say(f"Of several notebooks from one student, this counts: {result.submission.name}")
@@ -187,12 +193,13 @@ def _report(
 def _write_imports(
     job: Job, outline: Outline, counted: list[Result], missing: list[Student], possible: float
 ) -> None:
-    finals: dict[str, dict[Student, float | None]] = {"canvas": {}, "moodle": {}, "": {}}
+    finals: dict[str, dict[Student, float | None]] = defaultdict(dict)
     for result in counted:
         # A roster of the instructor's own lacks the number that the platform goes by.
-        student = result.student if result.student.platform else result.submission.student
-        if student:
-            finals[student.platform][student] = result.final
+        sender = result.student if result.student.platform else result.submission.student
+        if sender:
+            students = job.roster.members(sender) or [sender]
+            finals[sender.platform] |= {student: result.final for student in students if student.id}
     finals[job.roster.platform] |= dict.fromkeys(missing)
     canvas, moodle = job.results / "canvas_import.csv", job.results / "moodle_import.csv"
     for stale in (canvas, moodle):
@@ -200,8 +207,13 @@ def _write_imports(
     if finals["canvas"]:
         column = job.column or gradebook.canvas_column(job.roster, outline.title)
         gradebook.write_canvas(canvas, finals["canvas"], job.roster, column, possible)
+        if column not in job.roster.headings:
+            print(f"Canvas will take {column!r} for a new assignment unless it has one so named.")
+            print("To name another, set COLUMN to its heading in the gradebook's export.")
     if finals["moodle"]:
         gradebook.write_moodle(moodle, finals["moodle"], job.roster, possible)
+        if job.roster.platform != "moodle":
+            print("If this is group work, import nothing until ROSTER is the grading worksheet.")
 
 
 def _say(line: str) -> None:

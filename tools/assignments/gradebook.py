@@ -69,19 +69,22 @@ def write_grades(
 def write_canvas(
     path: Path, finals: dict[Student, float | None], roster: Roster, column: str, possible: float
 ) -> None:
-    rows = [[*_CANVAS_COLUMNS, column], ["Points Possible", "", "", "", "", figure(possible)]]
+    """Write a gradebook. Canvas takes an empty grade for a change, so such a row is left out."""
+    maximum = number(roster.points.get(column) or "0") or possible
+    rows = [[*_CANVAS_COLUMNS, column], ["Points Possible", "", "", "", "", figure(maximum)]]
     for student, final in finals.items():
+        if final is None:
+            continue
         listed = roster.rows.get(student, {})
         cells = [student.name, student.id, *(listed.get(c, "") for c in _CANVAS_COLUMNS[2:])]
-        rows.append([*map(as_text, cells), figure(final)])
+        rows.append([*map(as_text, cells), figure(round(final * maximum / possible, 2))])
     write_table(path, rows, "utf-8")
 
 
 def canvas_column(roster: Roster, title: str) -> str:
     """Return the export's own heading, such as "Assignment 3 (512)", or else the title."""
     start = re.escape(title.partition(".")[0])
-    headings = next(iter(roster.rows.values()), {})
-    found = [h for h in headings if re.fullmatch(rf"{start}\b.*\(\d+\)", h, re.IGNORECASE)]
+    found = [h for h in roster.headings if re.fullmatch(rf"{start}\b.*\(\d+\)", h, re.IGNORECASE)]
     return found[0] if len(found) == 1 else title
 
 

@@ -16,10 +16,22 @@ from tools.assignments.tables import read_table
 class Roster:
     platform: str = ""
     rows: dict[Student, dict[str, str]] = field(default_factory=dict)
+    points: dict[str, str] = field(default_factory=dict)  # Canvas's row of points possible
+
+    @property
+    def headings(self) -> list[str]:
+        return list(next(iter(self.rows.values()), {}))
+
+    def members(self, sender: Student) -> list[Student]:
+        """Return the students in the Moodle group of that name, if it is one."""
+        name = _words(sender.name) if sender.platform == "moodle" else None
+        return [s for s, row in self.rows.items() if name and _words(row.get("Group", "")) == name]
 
     def find(self, submission: Submission, assignment: str) -> Student | None:
         """Return the one student whom the file names. A doubtful match is no match."""
         sender = submission.student
+        if sender and self.members(sender):
+            return None  # the number is the group's, and may be some student's too
         if sender and sender.platform == self.platform:
             return next((student for student in self.rows if student.id == sender.id), None)
         words = _words(sender.name if sender else submission.name.replace(assignment, " "))
@@ -59,9 +71,11 @@ def read_roster(path: Path) -> Roster:
     header, *body = read_table(path) or [[]]
     rows = [dict(zip(header, row + [""] * len(header), strict=False)) for row in body]
     if {"ID", "Section"} <= set(header) and {"Student", "LastName"} & set(header):
-        # Rows without an ID hold the points possible, and Canvas adds a student of its own.
+        points = next((row for row in rows if "Points Possible" in row.values()), {})
+        # Canvas adds a student of its own.
         rows = [row for row in rows if row["ID"] and _name(row) != "Student, Test"]
-        roster = Roster("canvas", {Student(_name(row), row["ID"], "canvas"): row for row in rows})
+        listed = {Student(_name(row), row["ID"], "canvas"): row for row in rows}
+        roster = Roster("canvas", listed, points)
     elif {"Identifier", "Grade"} <= set(header):
         ids = [re.sub(r"\D", "", row["Identifier"]) for row in rows]
         students = [Student(_name(row), id, "moodle") for row, id in zip(rows, ids, strict=True)]

@@ -20,10 +20,13 @@ STUDENT_ALLOWANCE = (200 * 2**20, 20)
 RESULTS_PREFIX = "results_"
 
 # As built in Canvas's lib/content_zipper.rb and Moodle's mod/assign/classes/downloader.php.
-_CANVAS = re.compile(
-    r"(?P<name>\w*?)(?:_LATE)?_(?P<id>\d+)_(?:(?P<file>\d+)_|(?:text|link)\.html$)"
-)
-_MOODLE = re.compile(r"(?P<name>[^_]+)_(?P<id>\d+)_assignsubmission_[a-z]+")
+# A Canvas name may hold combining accents, which are no word characters to Python.
+_FILE = r"_(?:(?P<file>\d+)_|(?:text|link)\.html$)"
+_NAMES = {
+    "moodle": re.compile(r"(?P<name>[^_]+)(?:_(?P<id>\d+))?_assignsubmission_[a-z]+"),
+    "anonymous": re.compile(rf"(?:LATE_)?(?P<name>anon_(?P<id>[^\W_]{{5}})){_FILE}"),
+    "canvas": re.compile(rf"(?P<name>[\w\x80-\U0010ffff]*?)(?:_LATE)?_(?P<id>\d+){_FILE}"),
+}
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
@@ -31,7 +34,7 @@ _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, 
 class Student:
     name: str
     id: str = ""
-    platform: str = ""  # "canvas" or "moodle", if `id` is that platform's
+    platform: str = ""  # "canvas" or "moodle" if `id` is that platform's, or Canvas's "anonymous"
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ def _in_archive(
         return
     with archive:
         for member in archive.infolist():
-            parts = [part for part in re.split(r"[/\\]", member.filename) if part.strip(".")]
+            parts = [part for part in re.split(r"[/\\]", _name(member)) if part.strip(".")]
             name = "/".join([label, *parts] if label else parts)
             if member.is_dir() or _is_clutter(name):
                 continue
@@ -112,6 +115,14 @@ def _in_archive(
                 yield Submission(name, problem="it lies in too many zips")
 
 
+def _name(member: zipfile.ZipInfo) -> str:
+    """Return a member's name. Some programs write UTF-8 without setting the flag that says so."""
+    try:
+        return member.filename.encode("cp437").decode()
+    except UnicodeError:
+        return member.filename
+
+
 def _refusal(name: str, size: int) -> str:
     if not name.lower().endswith((".ipynb", ".zip")):
         return "it is no .ipynb file"
@@ -134,23 +145,23 @@ def _is_clutter(name: str) -> bool:
     return any(p.startswith(".") or p in ("__MACOSX", "__pycache__") for p in name.split("/"))
 
 
-def _sender(name: str) -> re.Match[str] | None:
-    """Match the outermost part that a platform named: students choose the ones within it."""
-    matches = (_MOODLE.match(part) or _CANVAS.match(part) for part in name.split("/"))
-    return next(filter(None, matches), None)
+def _sender(name: str) -> tuple[Student, re.Match[str]] | None:
+    """Read the outermost part that a platform named: students choose the ones within it."""
+    for part in name.split("/"):
+        for platform, pattern in _NAMES.items():
+            if match := pattern.match(part):
+                return Student(match["name"], match["id"] or "", platform), match
+    return None
 
 
 def _identify(found: list[Submission]) -> list[Submission]:
-    matches = [_sender(submission.name) for submission in found]
+    senders = [_sender(submission.name) for submission in found]
     # Names such as hw_3_2026_a.ipynb look like Canvas's, but its numbers are never shared.
-    canvas = [match for match in matches if match and match.re is _CANVAS]
+    canvas = [match for student, match in filter(None, senders) if student.platform == "canvas"]
     files = {(match["file"], match.string) for match in canvas if match["file"]}
     people = {(match["id"], match["name"]) for match in canvas}
     genuine = len(dict(files)) == len(files) and len(dict(people)) == len(people)
-    for place, match in enumerate(matches):
-        if match and (match.re is _MOODLE or genuine):
-            student = Student(
-                match["name"], match["id"], "moodle" if match.re is _MOODLE else "canvas"
-            )
-            found[place] = replace(found[place], student=student, prefix=match[0].rstrip("_"))
+    for place, sender in enumerate(senders):
+        if sender and (genuine or sender[0].platform != "canvas"):
+            found[place] = replace(found[place], student=sender[0], prefix=sender[1][0].rstrip("_"))
     return found
