@@ -30,14 +30,15 @@ _DOUBTFUL = "(np.abs(surrogate) <= gap)"
 
 # The chapters' own algorithms, changed only so far as to fit the question.
 _FIXED_EFFORT = """
-    states, weight = np.tile([1, 0], (n, 4, 1)), np.ones(n)
-    for level in [*range(4, dyke, 4), dyke]:
+    states, weight = np.tile([1, 0], (n, 12, 1)), np.ones(n)
+    for level in range(1, dyke + 1):
         y = states.reshape(-1, 2)
         while (running := np.flatnonzero((y[:, 0] > 0) & (y[:, 0] <= level))).size:
             y[running] = step(rng, y[running])
         passed = states[..., 0] > level
         weight *= passed.mean(axis=1)
-        picks = (rng.random((n, 4, 4)) * passed[:, None]).argmax(axis=2)
+        ranks = (rng.random((n, 12)) * passed.sum(axis=1)[:, None]).astype(int)
+        picks = np.take_along_axis(np.argsort(~passed, axis=1), ranks, axis=1)
         states = states[np.arange(n)[:, None], picks]
     return weight * (states[..., 0] - dyke).mean(axis=1)
 """
