@@ -41,6 +41,7 @@ sphinx:
   local_extensions:
     tools.extensions.buttons: .
     tools.extensions.pages: .
+    tools.extensions.pdf: .
     tools.extensions.without_thebe: .
   extra_extensions:
     - sphinx.ext.autodoc
@@ -60,7 +61,14 @@ sphinx:
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_js_files: [book.js]
-    latex_additional_files: [tools/latex/bbm.sty]
+    latex_additional_files: [tools/latex/bbm.sty, tools/latex/rarebook.sty]
+    latex_domain_indices: false
     latex_elements:
       papersize: a4paper
-      fvset: \fvset{fontsize=\footnotesize}
+      extraclassoptions: openany
+      fncychap: \usepackage[Sonny]{fncychap}
+      preamble: \usepackage{rarebook}
+      tableofcontents: \sphinxtableofcontents\chapter*{Preface}\markboth{Preface}{Preface}
+      # These let a line of code have 100 characters.
+      sphinxsetup: hmargin=20mm
+      fvset: \fvset{fontsize=\fontsize{7.5}{9}\selectfont}

@@ -24,8 +24,7 @@ _TEX_PACKAGES = (
 def html() -> None:
     execute(pages_with_code())
     # Start afresh, so that no page outlives its source.
-    for folder in (SITE, ROOT / "_build" / ".doctrees", ROOT / "_build" / "jupyter_execute"):
-        shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(SITE, ignore_errors=True)
     pages = [SITE / page.with_suffix(".html") for page in listed_pages()]
     _sphinx([], [SITE / "index.html", *pages])
     write_notebooks(site_address(settings()))
@@ -45,6 +44,8 @@ def pdf() -> None:
 
 
 def _sphinx(options: list[str], expected: list[Path]) -> None:
+    for folder in (".doctrees", "jupyter_execute"):  # the site and the PDF read pages differently
+        shutil.rmtree(ROOT / "_build" / folder, ignore_errors=True)
     program = shutil.which("jupyter-book", path=Path(sys.executable).parent) or "jupyter-book"
     command = [program, "build", str(ROOT), "-W", "-n", "--keep-going", *options]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}  # this checkout's tools and library

@@ -9,6 +9,7 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 
 from tools.execution import cached, executed
+from tools.extensions.pdf import for_paper
 from tools.sources import listed_pages
 
 
@@ -21,7 +22,10 @@ def _supply_outputs(app: Sphinx, name: str, text: list[str]) -> None:
     source = Path(app.env.doc2path(name))
     if source.suffix == ".ipynb":
         page = source.with_suffix(".md")
-        text[0] = nbformat.writes(executed(page))
+        notebook = executed(page)
+        if app.builder.format == "latex":
+            for_paper(notebook)
+        text[0] = nbformat.writes(notebook)
         app.env.note_dependency(str(page))
         app.env.note_dependency(str(cached(page)))
 
