@@ -270,7 +270,9 @@ def increasing_root(
             limit, nearest = probe, 1e-3  # each such probe is dear, and this limit is vague
             continue
         if crossed:
-            return float(optimize.brentq(function, inside, probe, xtol=1e-300, rtol=1e-14))
+            # A function that jumps at its root never lets the search settle, but lets it close in.
+            root = optimize.brentq(function, inside, probe, xtol=1e-300, rtol=1e-14, disp=False)
+            return float(root)
         inside, step = probe, 2 * step
     return None
 
