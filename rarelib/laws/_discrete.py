@@ -25,7 +25,6 @@ MOST_VALUES = 2**22  # that are ever listed at once: 32 MB an array
 _REACHES = (2**7, 2**11, 2**15, MOST_VALUES // 2)
 _LISTED_DEPTH = 1e4  # a list whose ends are exp(−this) is long enough
 _SHORTFALL = 1e-12  # a list that lacks more of the mass than round-off does is not
-_JUMP = 0.5  # log masses further apart, as at a cap, are not interpolated
 _CDF_DEPTH = 25.0  # a cdf gives a mass of exp(−this) to five digits
 
 
@@ -277,7 +276,12 @@ class Lattice(Law):
 
     def log_excess(self, x: ArrayLike) -> Floats:
         listed, outer = self._parts
-        return listed.log_excess(x) if outer is None else super().log_excess(x)
+        if outer is None:
+            return listed.log_excess(x)
+        if np.min(x) < listed.support[0]:
+            return super().log_excess(x)
+        beyond = super().log_excess(np.maximum(x, listed.support[1]))
+        return np.asarray(np.logaddexp(listed.log_excess(x), beyond))
 
     @cached_property
     def tilt_range(self) -> tuple[float, float]:
@@ -314,7 +318,9 @@ class _Interpolated(Tabulated):
         k = np.floor(x).clip(self.support[0] + 0.5, self.support[1] - 1.5)
         here, after = self._lattice.log_mass([k, k + 1])
         nearest = np.where(x - k < 0.5, here, after)
-        logs = np.where(np.abs(after - here) < _JUMP, here + (x - k) * (after - here), nearest)
+        at_peak = np.isin(k, self.source.peaks) | np.isin(k + 1, self.source.peaks)
+        smooth = (np.minimum(here, after) > -np.inf) & ~at_peak
+        logs = np.where(smooth, here + (x - k) * (after - here), nearest)
         return np.where((self.first - 0.5 < x) & (x < self.last + 0.5), self._log_flat, logs)
 
     def _tails(self, x: Floats) -> Floats:

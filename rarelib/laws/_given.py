@@ -19,9 +19,11 @@ from rarelib.laws._discrete import Table
 from rarelib.laws._law import Law
 from rarelib.laws._layer import Layer
 from rarelib.laws._scipy import SLACK, Functions, read
+from rarelib.laws._survey import LEAST_TAIL
 from rarelib.laws._tabulate import Inconsistent
 
 _CLASSIC = (stats.rv_continuous, stats.rv_discrete)
+_LARGE_COUNT = 1e4  # up to here a log mass keeps ten digits
 
 
 def as_law(name: str, given: Any, *, constant: bool = False, normalised: bool = True) -> Law:
@@ -208,12 +210,29 @@ def _standard(family: str, *shapes: float) -> tuple[Law, float, float]:
         quick = {"logpdf": _beta_log_density, "ppf": special.betaincinv}
         functions.own |= {key: partial(formula, *shapes) for key, formula in quick.items()}
         functions.exact = True
+    # SciPy's log masses are differences of huge terms if the mean is large, and lose their digits.
+    if family == "poisson" and shapes[0] > _LARGE_COUNT:
+        functions.own["logpdf"] = partial(_poisson_log_mass, *shapes)
+    elif family in ("binom", "nbinom") and dist.mean(*shapes) > _LARGE_COUNT:
+        functions.own["logpdf"] = partial(_log_of_mass, dist(*shapes))
     return read(functions), 0.0, 1.0
 
 
 def _beta_log_density(a: float, b: float, x: Floats) -> Floats:
     logs = special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
     return np.where((x < 0) | (x > 1), -np.inf, logs)
+
+
+def _poisson_log_mass(mean: float, k: Floats) -> Floats:
+    """By Stirling's series, with the large terms cancelled by hand."""
+    gap = (k - mean) / mean
+    logs = mean * (gap - special.xlog1py(1 + gap, gap)) - np.log(2 * math.pi * k) / 2 - 1 / (12 * k)
+    return np.where(k > _LARGE_COUNT / 10, logs, stats.poisson.logpmf(k, mean))
+
+
+def _log_of_mass(frozen: Any, k: Floats) -> Floats:
+    masses = frozen.pmf(k)
+    return np.where(masses > LEAST_TAIL, np.log(masses), frozen.logpmf(k))
 
 
 class _Given(Layer):

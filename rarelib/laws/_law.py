@@ -41,6 +41,7 @@ class Law(ABC):
     support: tuple[float, float]
     discrete = False  # all of the mass is in atoms
     finite = False  # `atoms` lists all of the mass
+    only_draws = False  # nothing is known of it but how to draw
     family: str | None = None  # SciPy's name for it, unless it is a user's own
     parameters: Mapping[str, float] = {}  # by SciPy's names, with loc and scale
     cost = 1.5  # the time of one `inverse` or draw, in draws of a normal; right to a factor of 3

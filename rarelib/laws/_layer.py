@@ -27,6 +27,7 @@ class Layer(Law):
     ) -> None:
         self.base, self.loc, self.scale = base, loc, scale
         self.discrete, self.cost, self.tie_slack = base.discrete, base.cost, base.tie_slack
+        self.only_draws = base.only_draws
         low, high = (loc + scale * end for end in base.support)
         self.support = min(max(low, floor), cap), max(min(high, cap), floor)
         self._cut = floor > low, cap < high

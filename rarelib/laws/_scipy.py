@@ -125,7 +125,9 @@ class Functions:
         if self.parts:
             return np.concatenate([part.landmarks() for part in self.parts])
         if "ppf" in self.own:
-            return self.ask("ppf", np.array([0.3, 0.5, 0.7]) if self.by_scipy else levels)
+            marks = self.ask("ppf", np.array([0.3, 0.5, 0.7]) if self.by_scipy else levels)
+            if not np.isnan(marks[marks.size // 2]):
+                return marks
         marks = self._density_quantiles(levels) if self.log_density else NO_POINTS
         if self.tails and not (self.discrete and marks.size):  # a discrete cdf may add up masses
             ends = np.clip(self.support, -1e300, 1e300)[:, None] * np.ones(levels.size)
@@ -302,7 +304,7 @@ class _Asked(Tabulated):
     def __init__(
         self, functions: Functions, tolerance: float = TOLERANCE, depth: float = TABLE_DEPTH
     ):
-        self._functions = functions
+        self._functions, self.only_draws = functions, not functions.usable
         self.support, self.sampler = functions.support, functions.sampler
         slow = functions.family in _SLOW_FAMILIES
         self._settings = (_SLOW_TOLERANCE, _SLOW_DEPTH) if slow else (tolerance, depth)
@@ -316,7 +318,7 @@ class _Asked(Tabulated):
         given = self._functions
         if not given.usable:
             raise ValueError(
-                "A law that defines only _rvs can only be drawn from, as method='crude' does; "
+                "A law that defines only _rvs has no known tail or mean, which this call needs; "
                 "give it a _pdf or a _cdf, or pass an array of its draws."
             )
         breaks = np.array([part.support for part in given.parts]).ravel()

@@ -151,7 +151,10 @@ def tail_probability(
     options = CrossEntropyOptions.for_method(
         method, variant=variant, rho=rho, smoothing=smoothing, pilot=pilot
     )
-    space = NormalScores(laws)
+    described_by: Sequence[Any] = laws
+    if method == "crude" and correlation is None:  # the scores then serve only for the details
+        described_by = [law.draw(run.generator(), 1000) if law.only_draws else law for law in laws]
+    space = NormalScores(described_by)
     if correlation is None:
         model = Model(run, score, event, threshold, bool(vectorized))
     else:

@@ -380,6 +380,28 @@ def test_self_normalising_takes_a_density_up_to_a_factor():
         rl.importance_sampling(np.square, bell, stats.norm(0, 2))
 
 
+def test_a_law_with_only_draws_serves_crude_simulation():
+    class Drawn(stats.rv_continuous):
+        def _rvs(self, size=None, random_state=None):
+            return random_state.gamma(2, size=size)
+
+    law, crude = Drawn(a=0)(), {"method": "crude", **N}
+    assert_agrees(rl.value_at_risk(law, 0.9, **crude), stats.gamma(2).ppf(0.9))
+    estimate = rl.tail_probability(lambda x: x.sum(axis=1), [law] * 2, 8, **crude)
+    assert_agrees(estimate, stats.gamma(4).sf(8))
+    with pytest.raises(ValueError, match="only _rvs"):
+        rl.sum_tail(law, 2, 30)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.poisson(1e6), stats.poisson(1e12), stats.nbinom(1e4, 1e-4), stats.binom(1e10, 0.3)],
+)
+def test_counts_with_a_huge_mean(law):
+    quantile = rl.exact.value_at_risk(law, 0.99)
+    assert law.sf(quantile) <= 0.01 < law.sf(quantile - 1)
+
+
 class PicklingExecutor(ThreadPoolExecutor):
     """Sends each task as a process pool would."""
 

@@ -46,11 +46,13 @@ class Typical(NamedTuple):
 
     def error(self, law: Law) -> float:
         """The relative error that the law's own would cause in the event's probability."""
+        if not self.values.size:
+            return 0.0
         return float(self.numbers @ np.minimum(law.tail_error(self.values), 1))
 
     def doubts(self, name: str, law: Law, rel_error: float) -> list[str]:
         """Warn if terms beyond the law's trusted range carry more than the error bar."""
-        beyond = self.values > law.trusted[1]
+        beyond = self.values > (law.trusted[1] if self.values.size else 0)
         if not self.numbers[beyond].sum() > min(rel_error, 0.01):
             return []
         return list(law.doubts(name, self.values[beyond]))
@@ -128,7 +130,7 @@ def estimate_tail(run: Run, name: str, law: Law, proposal: Proposal, threshold: 
 
 def allow_for_law(run: Run, estimate: Estimate, name: str, law: Law, typical: Typical) -> Estimate:
     """Add the law's own error to that of a probability, and warn if the law is not known there."""
-    if not typical.values.size or not math.isfinite(estimate.rel_error):
+    if not math.isfinite(estimate.rel_error):
         return estimate
     warnings, own = typical.doubts(name, law, estimate.rel_error), typical.error(law)
     if not warnings and run.rel_error is not None and own > run.rel_error:
