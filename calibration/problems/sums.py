@@ -55,6 +55,19 @@ def lattice_ruin(claims: object, capital: int, claim_rate: float, horizon: int) 
     return float(1 - surviving.sum())
 
 
+def _far_mode(terms: int, threshold: float, chance: float, mean: float) -> Problem:
+    """Normal terms, each moved to ``mean`` by chance. Given how many are, the sum is normal."""
+    law = stats.Mixture([stats.Normal(), stats.Normal(mu=mean)], weights=[1 - chance, chance])
+    moved = np.arange(terms + 1)
+    tails = stats.norm.sf(threshold, mean * moved, math.sqrt(terms))
+    return Problem(
+        f"Sum of {terms} terms with a far mode at {mean:g}, above {threshold:g}",
+        partial(rl.sum_tail, law, terms, threshold, n=N),
+        lambda: float(stats.binom.pmf(moved, terms, chance) @ tails),
+        seeds=100,
+    )
+
+
 _OBSERVED = stats.lomax(1.5).ppf((np.arange(2000) + 0.5) / 2000)
 
 PROBLEMS = [
@@ -67,6 +80,8 @@ PROBLEMS = [
     _sum("gamma", stats.gamma(2), 30, 200),
     _sum("capped Pareto(3)", rl.layer(stats.lomax(3), limit=4000), 5, 4040),
     _sum("Zipf", stats.zipf(5), 2, 1e4),
+    _far_mode(4, 111, 1e-8, 100),
+    _far_mode(3, 8, 1e-6, 400),
     _ruin("capped Pareto(2)", rl.layer(stats.lomax(2), limit=300), 400, 1.3),
     _ruin("Pareto(3)", stats.lomax(3), 1000, 2 / 3),
     _ruin("lognormal", stats.lognorm(1), 150, 2),

@@ -64,6 +64,14 @@ def test_incidents_compete_with_traffic(estimator, legs, chance, delay, threshol
 
 
 @BOTH
+def test_one_jump_with_rare_small_delays_competes_with_two_jumps(estimator):
+    task = stats.Mixture([stats.Normal(mu=10), stats.Normal(mu=60)], weights=[1 - 1e-6, 1e-6])
+    jumps = np.arange(6)
+    exact = stats.binom.pmf(jumps, 5, 1e-6) @ stats.norm.sf(111, 50 + 50 * jumps, np.sqrt(5))
+    assert_agrees(estimator(series(*[task] * 5), 111, rng=8), exact)
+
+
+@BOTH
 def test_heavy_tail_competes_with_traffic(estimator):
     heavy, half, whole = stats.weibull_min(0.6, scale=0.3), stats.gamma(15), stats.gamma(30)
     within = integrate.quad(lambda y: whole.pdf(y) * heavy.sf(70 - y), 0, 70, epsabs=0)[0]

@@ -28,7 +28,7 @@ from rarelib.core._plan import Plan
 from rarelib.core._run import BudgetSpent, Run
 from rarelib.core._tally import Summary
 from rarelib.core._types import Floats
-from rarelib.models._networks.cells import SHORT_REACH, Cells
+from rarelib.models._networks.cells import SHORT_REACH, WIDTH, Cells
 from rarelib.models._networks.network import RandomArcs
 
 # The part of max_seconds after which tuning settles for what it has, and after which it gives up.
@@ -36,7 +36,8 @@ _SETTLE, _GIVE_UP = 0.4, 0.7
 _NEGLIGIBLE = math.log(1e-4)  # a member's share of the estimate, below which it leaves the team
 _LEAST_FALL, _LEAST_RISE = 0.3, 1.5  # of the log density, into a valley and out of it
 _FEWEST_JUMPS = 0.02  # in a sample, on average; rarer ones have not held the tilt back
-_WEAKER, _STRONGER = (0.0, 0.5), (1.7, 3.0, 5.0)  # times the fitted tilt
+_WEAKER = (0.0, 0.5)  # times the fitted tilt
+_STRONGER = 1.7 ** np.arange(1, 11)  # steps so close that no tilt between two is far from both
 _BETWEEN = (1 / 3, 2 / 3)  # of the way to the tilt without jumps, if there is one
 
 
@@ -187,10 +188,19 @@ class Jumps:
         """Return exponents that keep the chance of a jump, and tilt small delays less or more."""
         ladder = [factor * self.tilts for factor in _WEAKER]
         if tilts_without is None:
-            ladder += [factor * self.tilts for factor in _STRONGER]
+            stronger = [factor * self.tilts for factor in _STRONGER]
+            # The first three, and more for as long as they lengthen the small delays.
+            useful = sum(not self._at_longest(tilts) for tilts in stronger)
+            ladder += stronger[: max(useful + 1, 3)]
         else:
             ladder += [self.tilts + share * (tilts_without - self.tilts) for share in _BETWEEN]
         return [self._exponents(tilts) for tilts in ladder]
+
+    def _at_longest(self, tilts: Floats) -> bool:
+        """Whether, short of a jump, every tilted arc is likeliest near its longest delay."""
+        logs = np.where(self.beyond, -np.inf, self.cells.log_mass + self.cells.exponents(tilts))
+        left = (~self.beyond).sum(axis=1) - logs.argmax(axis=1)
+        return bool((left * WIDTH < 1)[self.beyond.any(axis=1) & (tilts > 0)].all())
 
     def _exponents(self, tilts: Floats) -> Floats:
         old, new = self.cells.exponents(self.tilts), self.cells.exponents(tilts)
