@@ -1,6 +1,6 @@
 """The one runner: seeding, chunking, merging, stopping, workers and progress (chapter 1).
 
-An estimator says how to simulate one chunk and leaves the rest to `Run`::
+An estimator, marked `@estimator`, says how to simulate one chunk and leaves the rest to `Run`::
 
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
 
@@ -23,36 +23,57 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from functools import partial, wraps
+from numbers import Real
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 from rarelib.core import _checks as check
 from rarelib.core import _workers
+from rarelib.core._deadline import SLACK, BudgetSpent, Deadline, current
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._plan import Plan
 from rarelib.core._tally import Summary
 from rarelib.core._types import Floats, Seed, Workers
 
+P = ParamSpec("P")
 S = TypeVar("S", bound=Summary)
 T = TypeVar("T")
 
-PROBABILITY = (0.0, 1.0)
+PROBABILITY = (0.0, 1.0)  # the bounds of one
 MOST_DRAWS = 10**13  # days of the cheapest simulation
 # With a target error and no time limit, a run is reviewed after _PATIENCE times its default
 # size, and abandoned if it looks set to need more than _HOPELESS times that size.
-_PATIENCE = 100
-_HOPELESS = 100_000
+_PATIENCE, _HOPELESS = 100, 100_000
 _SECONDS_BEFORE_BAR = 2.0  # a shorter run needs none
-# A chunk may end this much past max_seconds, or this share of it, before it is shortened.
-_SLACK = 0.1
 _FIRST_BATCH = 8  # rows on which a function is first timed
 
 
-class BudgetSpent(Exception):
-    """Time or evaluations ran out. The message is a sentence that can serve as a warning."""
+def estimator(function: Callable[P, Estimate]) -> Callable[P, Estimate]:
+    """Mark a public estimator: put its ``max_seconds`` in force, and report if that stops it."""
+
+    @wraps(function)
+    def within_time(*arguments: P.args, **keywords: P.kwargs) -> Estimate:
+        started, limit = time.perf_counter(), keywords.get("max_seconds")
+        deadline = Deadline.after(float(limit)) if isinstance(limit, Real) else Deadline()
+        try:
+            return deadline.call(function, *arguments, **keywords)
+        except BudgetSpent as spent:
+            nothing = unfinished(spent, str(keywords.get("method", "auto")))
+            return replace(nothing, seconds=time.perf_counter() - started)
+
+    return within_time
+
+
+def unfinished(spent: BudgetSpent, method: str) -> Estimate:
+    """Report a run that was stopped before it had drawn anything: NaN, with a warning."""
+    nothing = Estimate(
+        value=math.nan, log_value=math.nan, std_error=math.inf, rel_error=math.inf, n=0
+    )
+    warning = f"{spent} No draw was finished, so there is no estimate."
+    return replace(nothing, method=method)._noting(warning, reason="stopped early")
 
 
 class _Bar(tqdm):  # type: ignore[misc]
@@ -81,10 +102,6 @@ class Run:
         self.max_seconds = math.inf
         if max_seconds is not None:
             self.max_seconds = check.positive("max_seconds", max_seconds, allow_infinite=True)
-        # Raises `BudgetSpent` a little past max_seconds, on any worker. For set-up, and for a
-        # chunk that is slow however few its draws.
-        deadline = time.time() + self.max_seconds + 1.5 * _SLACK * max(self.max_seconds, 1.5)
-        self.check_time = partial(_check_time, deadline, self.max_seconds)
         self.workers = _workers.checked(workers)
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
@@ -120,7 +137,10 @@ class Run:
     def map(self, task: Callable[[np.random.Generator, Any], T], items: Iterable[Any]) -> list[T]:
         """Return ``task(rng, item)`` for each item, on the workers, each with its own stream."""
         calls = zip(self._seeds(), items, strict=False)
-        return [result for result, _ in self._pool.in_order(partial(_seeded, task), calls)]
+        return [
+            result
+            for result, _ in self._pool.in_order(partial(current().call, _seeded, task), calls)
+        ]
 
     def evaluate(
         self,
@@ -152,7 +172,7 @@ class Run:
         first = min(_FIRST_BATCH, len(rows)) if self._seconds_a_row is None else 0
         for start, stop in (0, first), (first, len(rows)):
             # Work that is over in a moment is not worth handing out.
-            quick = (self._seconds_a_row or math.inf) * len(rows) < _SLACK / 10
+            quick = (self._seconds_a_row or math.inf) * len(rows) < SLACK / 10
             pool = _workers.Pool(1) if quick else self._pool
             with closing(pool.in_order(function, batches(start, stop), late)) as results:
                 for values, seconds in results:
@@ -175,10 +195,10 @@ class Run:
             started = time.perf_counter()
             simulate(np.random.default_rng(0), size)
             seconds = max(time.perf_counter() - started, 1e-9)
-            left = max(self.max_seconds - self.seconds, _SLACK)
+            left = max(self.max_seconds - self.seconds, SLACK)
             fitting = int(size * left / 4 / seconds)
             # A small trial is mostly overhead, so enlarge it while that is cheap.
-            if fitting >= wanted or size >= wanted or 4 * seconds > _SLACK * left:
+            if fitting >= wanted or size >= wanted or 4 * seconds > SLACK * left:
                 return max(min(fitting, wanted), 2)
             size *= 4
         return wanted
@@ -187,14 +207,6 @@ class Run:
         """Return ``value * exp(log_scale)`` unsimulated; ``reason`` completes "exact: ..."."""
         estimate = from_scaled(value, 0.0, log_scale, n=0, method="exact", seconds=self.seconds)
         return estimate._noting(reason=reason)
-
-    def unfinished(self, spent: BudgetSpent, method: str) -> Estimate:
-        """Report a run that was stopped before it had drawn anything: NaN, with a warning."""
-        nothing = Estimate(
-            value=math.nan, log_value=math.nan, std_error=math.inf, rel_error=math.inf, n=0
-        )
-        warning = f"{spent} No draw was finished, so there is no estimate."
-        return self.finish(nothing._noting(warning, reason="stopped early"), method=method)
 
     def estimate(
         self,
@@ -286,8 +298,9 @@ class Run:
         self._end_tuning()
         self._tuning_bar = _Bar(disable=True)  # a chunk that calls `evaluate` needs no second bar
         bar = self._bar(most if most < math.inf else None, unit=" draws", leave=bool(self.progress))
+        task = partial(current().call, _seeded, simulate)
         try:
-            with closing(pool.in_order(partial(_seeded, simulate), chunks(), late)) as results:
+            with closing(pool.in_order(task, chunks(), late)) as results:
                 for chunk, seconds in results:
                     total = chunk if total is None else total.merge(chunk)
                     size = started.popleft()
@@ -302,7 +315,7 @@ class Run:
 
     def _in_time(self, size: int, seconds_a_draw: float, block: int) -> int:
         """Shorten a chunk that would end well past ``max_seconds``, to 0 if no block fits."""
-        left = max(self.max_seconds - self.seconds, 0) + _SLACK * max(self.max_seconds, 1)
+        left = max(self.max_seconds - self.seconds, 0) + SLACK * max(self.max_seconds, 1)
         if size * seconds_a_draw <= left:
             return size
         return int(left / seconds_a_draw / block) * block
@@ -314,9 +327,9 @@ class Run:
         if self.workers == 1 and self.max_seconds == math.inf and not watched:
             return rows
         # Batches lengthen with the run, in case most of a call's time is overhead.
-        seconds = _SLACK * max(self.seconds / 2, 1)
+        seconds = SLACK * max(self.seconds / 2, 1)
         if self.workers != 1:  # leave some for the others
-            seconds = min(seconds, max(rows * self._seconds_a_row / 8, _SLACK / 10))
+            seconds = min(seconds, max(rows * self._seconds_a_row / 8, SLACK / 10))
         # Powers of two keep vectorised arithmetic rounding each row in the same way.
         return 2 ** int(math.log2(max(seconds / self._seconds_a_row, 1)))
 
@@ -347,11 +360,6 @@ class Run:
         if self._tuning_bar is not None:
             self._tuning_bar.close()
             self._tuning_bar = None
-
-
-def _check_time(deadline: float, max_seconds: float) -> None:
-    if time.time() > deadline:
-        raise BudgetSpent(f"max_seconds={max_seconds:g} cut the run short.")
 
 
 def _seeded(

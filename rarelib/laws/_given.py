@@ -212,7 +212,7 @@ def _standard(family: str, *shapes: float) -> tuple[Law, float, float]:
         functions.exact = True
     # SciPy's log masses are differences of huge terms if the mean is large, and lose their digits.
     if family == "poisson" and shapes[0] > _LARGE_COUNT:
-        functions.own["logpdf"] = partial(_poisson_log_mass, *shapes)
+        functions.own["logpdf"] = partial(_poisson_log_mass, shapes[0])
     elif family in ("binom", "nbinom") and dist.mean(*shapes) > _LARGE_COUNT:
         functions.own["logpdf"] = partial(_log_of_mass, dist(*shapes))
     return read(functions), 0.0, 1.0

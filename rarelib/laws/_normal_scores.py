@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rarelib.core._deadline import check_time
 from rarelib.core._types import Floats, Ints
 from rarelib.laws._continuous import Normal
 from rarelib.laws._given import as_laws
@@ -38,15 +39,9 @@ class NormalScores:
     """The map from standard normals to independent inputs with the given laws.
 
     On the grid, scores beyond ``reach`` in absolute value are treated as ``reach``.
-    ``check_time`` is called before each table is made, and may raise.
     """
 
-    def __init__(
-        self,
-        laws: Sequence[Any],
-        reach: float = FULL_REACH,
-        check_time: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, laws: Sequence[Any], reach: float = FULL_REACH) -> None:
         self.laws = as_laws("inputs", laws)
         self.dimension, self._reach = len(laws), reach
         self._loc, self._scale = np.zeros(len(laws)), np.ones(len(laws))

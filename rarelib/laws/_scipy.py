@@ -6,6 +6,7 @@ at once, which checks it.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from rarelib.core import _deadline as deadline
 from rarelib.core._types import Floats, Shape
 from rarelib.laws._continuous import TOLERANCE, Tabulated
 from rarelib.laws._discrete import Lattice, Table
@@ -48,6 +50,7 @@ class Functions:
         self.parts: list[Functions] = []
         self.exact = False  # as in `Source`
         self.normalised = True  # if not, the density is known only up to a factor
+        self._asked, self._seconds = 2, 1e-9  # the values found under a time limit, and their time
         self.log_density = self._log_density if {"logpdf", "pdf"} & own.keys() else None
         self.tails = self._tails if {"cdf", "sf", "logcdf", "logsf", "ppf"} & own.keys() else None
         self.sampler = self._draw if "rvs" in own and (by_scipy or not self.usable) else None
@@ -82,8 +85,23 @@ class Functions:
         return bool(self.log_density or self.tails)
 
     def ask(self, method: str, x: Floats) -> Floats:
-        """Return the function's values, with NaN wherever it raises, as some do far out."""
+        """Return the function's values; if it is slow, in pieces that a time limit can stop."""
         x = np.asarray(x, dtype=float)
+        if deadline.current().moment == math.inf:
+            return self._answers(method, x)
+        pieces, rest = [NO_POINTS], x.ravel()
+        while rest.size:
+            if self._seconds > 2 * deadline.SLACK:  # a quick law is never worth losing a run for
+                deadline.check_time()
+            size = 1 + int(min(deadline.SLACK / self._seconds, 4) * self._asked)
+            started = time.perf_counter()
+            pieces.append(self._answers(method, rest[:size]))
+            self._seconds += time.perf_counter() - started
+            self._asked, rest = self._asked + pieces[-1].size, rest[size:]
+        return np.concatenate(pieces).reshape(x.shape)
+
+    def _answers(self, method: str, x: Floats) -> Floats:
+        """Return NaN wherever the function raises, as some do far out."""
         try:
             with np.errstate(all="ignore"):
                 return np.array(self.own[method](x.ravel()), dtype=float).reshape(x.shape)
@@ -92,7 +110,7 @@ class Functions:
                 return np.full(x.shape, np.nan)
         order, values = np.argsort(x, axis=None), np.empty(x.size)
         for half in np.array_split(order, 2):
-            values[half] = self.ask(method, x.ravel()[half])
+            values[half] = self._answers(method, x.ravel()[half])
         return values.reshape(x.shape)
 
     def _log_density(self, x: Floats) -> Floats:

@@ -19,7 +19,7 @@ from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 
@@ -30,6 +30,7 @@ _UNCHECKED = (
 )
 
 
+@estimator
 def conditional_monte_carlo(
     simulate: Callable[[np.random.Generator, int], Any],
     conditional_mean: Callable[[Any], ArrayLike],

@@ -27,7 +27,7 @@ from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 
@@ -40,6 +40,7 @@ _COLLINEAR = 1e-8  # a smaller singular value has lost half its digits
 _AS_COLUMNS = "; put several controls side by side with np.column_stack"
 
 
+@estimator
 def control_variates(
     simulate: Simulate,
     means: ArrayLike,

@@ -31,9 +31,10 @@ import numpy as np
 from scipy import special
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats
 from rarelib.laws import Law, NormalScores, scored

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._run import Run
 from rarelib.core._types import Floats
 from rarelib.laws import NormalScores, scored
 from rarelib.methods._levels import Score

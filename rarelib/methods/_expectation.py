@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Seed, Workers
 
 
+@estimator
 def expectation(
     simulate: Callable[[np.random.Generator, int], ArrayLike],
     *,

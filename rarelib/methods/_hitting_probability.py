@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Seed, Workers
 from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot, choose_levels, replay
@@ -37,6 +37,7 @@ _GOOD_ENOUGH = 3  # times the variance of independent stages: another exponent w
 _FAR = 0.25
 
 
+@estimator
 def hitting_probability(
     step: Step,
     start: ArrayLike,
@@ -121,8 +122,6 @@ def hitting_probability(
     except ThresholdNotReached as error:
         nothing = from_scaled(0.0, math.inf, n=PILOT_PATHS)._noting(str(error))
         return run.finish(nothing, method="splitting", bounds=PROBABILITY)
-    except BudgetSpent as spent:
-        return run.unfinished(spent, "crude" if method == "crude" else "splitting")
 
 
 def _split(run: Run, chain: Chain, method: str) -> Estimate:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import check_time
 from rarelib.core._resampling import Indices
 from rarelib.core._run import Run
 from rarelib.core._types import Floats
@@ -53,7 +54,6 @@ class Chain:
     level: float
     stop: OfStates | None
     max_steps: float
-    check_time: Callable[[], None]  # raises once max_seconds has passed
     time_exponent: float = 0.0
 
     def begin(self, count: int) -> tuple[States, Floats]:
@@ -146,7 +146,7 @@ class Chain:
                     f"{size:,} paths had neither met stop nor passed the level. Check stop, or "
                     "give max_steps."
                 )
-            self.check_time()
+            check_time()
             states = self.move(rng, states)
             taken, steps = taken + 1, steps + rows.size
         rows, states, clocks, passed = joined(exits)
@@ -179,7 +179,7 @@ def checked_chain(
     level = check.number("level", level, allow_infinite=True)
     horizon = math.inf if max_steps is None else check.count("max_steps", max_steps, least=0)
     as_given, as_floats = (
-        Chain(step, first[None], score, level, stop, horizon, run.check_time)
+        Chain(step, first[None], score, level, stop, horizon)
         for first in (state, state.astype(float))
     )
     if state.dtype.kind not in "iu":

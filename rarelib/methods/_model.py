@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from rarelib.core import _checks as check
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._deadline import BudgetSpent
+from rarelib.core._run import Run
 from rarelib.core._types import Floats
 from rarelib.methods._levels import just_above
 

@@ -17,7 +17,7 @@ from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._stratified_sampling import StratumMeans, checked_probabilities
@@ -25,6 +25,7 @@ from rarelib.methods._stratified_sampling import StratumMeans, checked_probabili
 Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 
 
+@estimator
 def post_stratification(
     simulate: Simulate,
     probabilities: ArrayLike,

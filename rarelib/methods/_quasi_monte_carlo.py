@@ -25,7 +25,7 @@ from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Repeats, Tally
 from rarelib.core._types import Floats, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, as_laws, columns_by_law, lists_laws
@@ -40,6 +40,7 @@ _LARGEST_NET, _MOST_VALUES_A_NET = 2**16, 2**21
 _PILOT_NETS = 6  # enough to tell a spread to within a factor of 2
 
 
+@estimator
 def quasi_monte_carlo(
     function: Callable[[Floats], ArrayLike],
     inputs: Any,

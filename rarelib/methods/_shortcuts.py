@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rarelib.core._deadline import BudgetSpent, check_time
 from rarelib.core._estimate import Estimate
 from rarelib.core._resampling import Indices, systematic
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._run import Run
 from rarelib.core._types import Floats
 from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot
 from rarelib.methods._markov_chain import Chain, States, joined
@@ -134,7 +135,7 @@ def _rare_steps(
     seed = int(rng.integers(2**31))  # the other draws stay the same throughout
 
     def trial(call: int, tail: Any, upper: bool = False) -> tuple[States, int]:
-        chain.check_time()
+        check_time()
         rigged = Rigged(seed, len(states), call, tail, upper)
         return chain.move(rigged, states.copy()), rigged.spacing
 

@@ -24,7 +24,7 @@ from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally, scaled_terms
 from rarelib.core._types import Floats, Ints, Seed, Workers
 from rarelib.methods._quasi_monte_carlo import DesignRepeats, open_uniforms
@@ -41,6 +41,7 @@ _SAFETY_SHARE = 0.1  # of the draws, allotted regardless of what the pilot saw
 _MUCH_UNSEEN = 0.2  # of the estimate; less than this only widens the error bar
 
 
+@estimator
 def stratified_sampling(
     simulate: Callable[[np.random.Generator, Floats], ArrayLike],
     strata: int | ArrayLike | None = None,

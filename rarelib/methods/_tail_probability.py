@@ -24,9 +24,10 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run, estimator, unfinished
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 from rarelib.laws import Law, NormalScores, as_law, as_laws, columns_by_law, scored
@@ -53,6 +54,7 @@ _ROUGH_ERROR = 0.02  # a surrogate reaches this in a few thousand evaluations
 _WORST_SECOND_MOMENT = 1000.0  # about what splitting costs, in evaluations times squared error
 
 
+@estimator
 def tail_probability(
     score: Callable[[Floats], ArrayLike],
     inputs: Iterable[Any],
@@ -236,7 +238,7 @@ def _solve(
     with suppress(BudgetSpent):
         if run.evaluations_left >= 2:
             return Found(crude()._noting(f"{spent} This is only a short crude run."))
-    return Found(run.unfinished(spent, method))
+    return Found(unfinished(spent, method))
 
 
 def _trial(

@@ -6,7 +6,7 @@ a large sum, which the big-jump mixture can arrange. A draw picks a block, draws
 claims but the largest, and integrates the largest out, over its size and its place in line.
 Claims near a cap or a far mode are counted apart, as in a sum, and take random places in line.
 
-The method is this book's own, and is not refereed. Read `_sums.big_jump` and `_sums.bounded` first.
+The method is this book's own, and is not refereed. Read `_sums.large_terms` first.
 
 Time is counted in expected claims for Poisson arrivals, and otherwise in claims.
 """
@@ -25,16 +25,17 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally, log_sum
 from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells
-from rarelib.models._sums.bounded import big_jump_proposal, has_dent
 from rarelib.models._sums.counts import Panjer
+from rarelib.models._sums.large_terms import big_jump_proposal, has_dent
 from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law, crude_is_cheaper
 
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second

@@ -26,14 +26,14 @@ from scipy import stats
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, increasing_root, light_tailed, lundberg, require_non_negative
 from rarelib.models import _first_passage as paths
 from rarelib.models._passage_blocks import Waits, Walk, block_estimate
-from rarelib.models._sums.bounded import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
+from rarelib.models._sums.large_terms import big_jump_proposal
 from rarelib.models._sums.proposals import allow_for_law, crude_is_cheaper, estimate_tail
 from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
 
@@ -43,6 +43,7 @@ _METHODS = ("auto", "siegmund", "pollaczek-khinchine", "big-jump-blocks", "crude
 _FEW_CLAIMS_EXPONENT = 15
 
 
+@estimator
 def ruin_probability(
     claims: Any,
     capital: float,

@@ -16,7 +16,7 @@ import numpy as np
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, light_tailed, lundberg, root_of_step
@@ -26,6 +26,7 @@ from rarelib.models._sums.proposals import allow_for_law
 from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
 
 
+@estimator
 def level_crossing(
     step: Any,
     level: float,

@@ -8,11 +8,13 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+from own_laws import own
 from scipy import stats
 
 import rarelib as rl
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._plan import Plan
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._run import Run
 from rarelib.core._tally import Tally
 
 
@@ -63,6 +65,24 @@ def test_a_generous_time_limit_changes_no_bit(estimator):
     assert estimator(*arguments, n=9000, max_seconds=1e6, rng=1) == estimator(
         *arguments, n=9000, rng=1
     )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda law, **limit: rl.sum_tail(law, 3, 30, **limit),
+        lambda law, **limit: rl.ruin_probability(law, 9, premium_rate=2, claim_rate=1, **limit),
+        lambda law, **limit: rl.tail_probability(lambda x: x[:, 0], [law], 9, **limit),
+    ],
+)
+def test_max_seconds_stops_the_table_of_a_slow_law(slow, monkeypatch, call):
+    monkeypatch.setattr(time, "time", time.perf_counter)
+    estimate = call(own({"_pdf": lambda x: np.exp(-slow(x))}, 0), max_seconds=5)
+    assert 5 < estimate.seconds < 6
+    assert np.isnan(estimate.value) and "max_seconds=5" in estimate.warnings[0]
+    # The limit ends with the call, and a generous one changes no bit.
+    quick = own({"_pdf": lambda x: np.exp(-x)}, 0)
+    assert call(quick, n=500, rng=1) == call(quick, n=500, rng=1, max_seconds=1e6)
 
 
 def test_tuning_stops_at_its_share_of_the_time(slow):

@@ -13,7 +13,7 @@ from typing import Any
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._types import Seed, Workers
 from rarelib.models._compound.model import Compound
 from rarelib.models._sums.big_jump import plain_estimate
@@ -24,6 +24,7 @@ from rarelib.models._sums.tilting import or_crude
 METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
 
 
+@estimator
 def compound_tail(
     counts: Any,
     claims: Any,

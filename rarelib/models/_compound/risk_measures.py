@@ -22,7 +22,7 @@ from numpy.random import Generator
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._types import Floats, Seed, Workers
 from rarelib.laws import Law, as_law
 from rarelib.models._compound import compound_tail
@@ -42,6 +42,7 @@ _DEEPEST_HAZARD = 600.0  # a claim with tail exp(-600) and a finite mean does no
 _FEWEST_BY_DEFAULT = 2000  # draws, for some 30 of them to pin the quantile down
 
 
+@estimator
 def value_at_risk(
     loss: Any,
     level: float,
@@ -89,6 +90,7 @@ def value_at_risk(
     return _risk(run, loss, level, method, shortfall=False)
 
 
+@estimator
 def expected_shortfall(
     loss: Any,
     level: float,

@@ -9,7 +9,7 @@ of switches and hardly with the number of arrivals, which is what long bursts ca
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import check_time
 from rarelib.core._types import Floats, Ints
 
 Jumps = Any  # the rates of switching, as SciPy's sparse rows, without the diagonal
@@ -45,13 +46,12 @@ class ModulatedArrivals:
         intensities: ArrayLike,
         drain_rate: float,
         start: int | ArrayLike | None,
-        check_time: Callable[[], object] = bool,
     ) -> Self:
         drain_rate = check.positive("drain_rate", drain_rate)
         jumps = _checked_jumps(generator) / drain_rate
         rates = _one_for_each_state("intensities", intensities, jumps.shape[0]) / drain_rate
         first = None if start is None else _checked_start(start, rates.size)
-        stationary = stationary_law(jumps, check_time)
+        stationary = stationary_law(jumps)
         return cls(jumps, rates, stationary if first is None else first, stationary, drain_rate)
 
     @cached_property
@@ -87,7 +87,6 @@ class Process:
     breakpoints: Floats
     destinations: Ints
     last_jump: Ints
-    check_time: Callable[[], None]  # even one path may be long
 
     @classmethod
     def of(
@@ -95,7 +94,6 @@ class Process:
         chains: Sequence[Jumps],
         intensities: Floats,
         start: Floats,
-        check_time: Callable[[], None],
     ) -> Self:
         breakpoints: list[Floats] = []
         destinations = []
@@ -112,7 +110,6 @@ class Process:
                 np.concatenate(breakpoints),
                 np.concatenate(destinations),
                 np.cumsum([len(row) for row in breakpoints]) - 1,
-                check_time,
             )
 
     def first_states(self, rng: np.random.Generator, size: int) -> Ints:
@@ -123,7 +120,7 @@ class Process:
 
         Returns how far each rose.
         """
-        self.check_time()
+        check_time()
         arrived = np.ceil(gap)
         wait = rng.standard_gamma(arrived) * self.mean_wait[state]
         stay = rng.standard_exponential(gap.size) * self.mean_stay[state]
@@ -165,7 +162,7 @@ def generator_of(jumps: Jumps) -> Floats:
     return matrix
 
 
-def stationary_law(jumps: Jumps, check_time: Callable[[], object]) -> Floats:
+def stationary_law(jumps: Jumps) -> Floats:
     """Return the stationary law by removing the states one by one.
 
     The algorithm, Grassmann, Taksar and Heyman's (1985), subtracts nothing, so the rarest state

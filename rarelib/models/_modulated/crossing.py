@@ -33,7 +33,7 @@ from scipy import special
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Ints, Seed, Workers
 from rarelib.models._first_passage import abandoning
@@ -57,6 +57,7 @@ _FARTHEST, _NEAREST = 3.0, 0.5  # gaps at which paths revert by burst, in its me
 _DECAY_LENGTHS = 5
 
 
+@estimator
 def mmpp_crossing(
     generator: ArrayLike,
     intensities: ArrayLike,
@@ -116,22 +117,16 @@ def mmpp_crossing(
     run = Run(n, rel_error, max_seconds, rng, workers, progress)
     check.choice("method", method, ["auto", "siegmund", "mixture", "crude"])
     level = check.number("level", level, allow_infinite=True)
-    try:
-        arrivals = ModulatedArrivals.checked(
-            generator, intensities, drain_rate, start, run.check_time
-        )
-        if answer := arrivals.evident_answer(level):
-            return run.known(*answer)
-        if level > MAX_LEVEL:
-            raise ValueError(f"level is {level:g}, beyond the limit of {MAX_LEVEL:g}.")
-        whole = conjugate_tilt(arrivals, run.check_time)
-        if method == "auto":
-            method = "siegmund" if _weights_are_even(whole) else "mixture"
-        estimate = {"siegmund": _siegmund, "mixture": _mixture, "crude": _crude}[method](
-            run, whole, level
-        )
-    except BudgetSpent as spent:
-        return run.unfinished(spent, method)
+    arrivals = ModulatedArrivals.checked(generator, intensities, drain_rate, start)
+    if answer := arrivals.evident_answer(level):
+        return run.known(*answer)
+    if level > MAX_LEVEL:
+        raise ValueError(f"level is {level:g}, beyond the limit of {MAX_LEVEL:g}.")
+    whole = conjugate_tilt(arrivals)
+    if method == "auto":
+        method = "siegmund" if _weights_are_even(whole) else "mixture"
+    simulate = {"siegmund": _siegmund, "mixture": _mixture, "crude": _crude}[method]
+    estimate = simulate(run, whole, level)
     return run.finish(estimate._noting(**_describe(whole)), method=method, bounds=PROBABILITY)
 
 
@@ -164,8 +159,8 @@ def _plan(steps: float) -> Plan:
 
 
 def _siegmund(run: Run, whole: Tilt, level: float) -> Estimate:
-    plan = _plan(path_steps(whole, level, whole.decay_rate, run.check_time))
-    process = Process.of([whole.jumps], whole.intensities, whole.start, run.check_time)
+    plan = _plan(path_steps(whole, level, whole.decay_rate))
+    process = Process.of([whole.jumps], whole.intensities, whole.start)
     log_h_ratio = whole.log_eigenvector - whole.log_mean_start
     simulate = partial(_siegmund_chunk, process, log_h_ratio, whole.decay_rate, level)
     uneven = (
@@ -193,8 +188,8 @@ def _crude(run: Run, whole: Tilt, level: float) -> Estimate:
     arrivals = whole.arrivals
     # From any state, a rise of x has a chance of at most exp(−γx) max h / min h.
     details = abandoning(whole.decay_rate, level, log_slack=-float(whole.log_eigenvector.min()))
-    plan = _plan(path_steps(arrivals, -details["floor"], whole.decay_rate, run.check_time))
-    process = Process.of([arrivals.jumps], arrivals.intensities, arrivals.start, run.check_time)
+    plan = _plan(path_steps(arrivals, -details["floor"], whole.decay_rate))
+    process = Process.of([arrivals.jumps], arrivals.intensities, arrivals.start)
     simulate = partial(_crude_chunk, process, level, level - details["floor"])
     return run.estimate(simulate, plan, method="", details=details)
 
@@ -213,7 +208,7 @@ def _mixture(run: Run, whole: Tilt, level: float) -> Estimate:
         "max_seconds cut short the search for the chain's calmer parts. Crossings without a burst "
         "may have been missed, so the estimate may be too small."
     )
-    steps = max(path_steps(tilt, level, tilt.decay_rate, run.check_time) for tilt in tilts)
+    steps = max(path_steps(tilt, level, tilt.decay_rate) for tilt in tilts)
     mixture = _Mixture.of(run, tilts, level, most_steps=100 + 4 * steps)
     parts = tuple(
         {"states": np.sort(tilt.states), "decay_rate": tilt.decay_rate, "share": float(share)}
@@ -261,7 +256,6 @@ class _Mixture:
                 [np.exp(poisson_tilts) * arrivals.intensities, *(t.intensities for t in tilts)]
             ),
             np.concatenate([_SHARE_REVERTED_THROUGHOUT * arrivals.start, *starts]),
-            run.check_time,
         )
         sizes = [states.size, *(tilt.states.size for tilt in tilts)]
         return cls(

@@ -13,7 +13,7 @@ The change of measure is that of Asmussen (1989) and of Lehtonen and Nyrhinen (1
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from scipy import linalg, sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from rarelib.core._deadline import check_time
 from rarelib.core._run import Run
 from rarelib.core._types import Floats, Ints
 from rarelib.models._modulated.arrivals import Jumps, ModulatedArrivals, stationary_law
@@ -72,9 +73,9 @@ class Tilt:
         return self.log_mean_start - self.decay_rate * level + math.log(overshoot)
 
 
-def conjugate_tilt(arrivals: ModulatedArrivals, check_time: Callable[[], None]) -> Tilt:
+def conjugate_tilt(arrivals: ModulatedArrivals) -> Tilt:
     states = np.arange(len(arrivals.intensities))
-    tilt = _tilt_of(arrivals, states, np.zeros(states.size), math.inf, check_time)
+    tilt = _tilt_of(arrivals, states, np.zeros(states.size), math.inf)
     if tilt is None:
         raise ValueError(
             "The decay rate is lost in round-off: the mean intensity is too close to drain_rate, "
@@ -102,7 +103,7 @@ def calmer_tilts(whole: Tilt, level: float, run: Run) -> tuple[list[Tilt], bool]
         seen.add(states.tobytes())
         # A part that decays faster than this adds nothing to what the others have found.
         fastest = -(log_largest + _LOG_NEGLIGIBLE) / level
-        if tilt := _tilt_of(arrivals, states, log_h[states], fastest, run.check_time):
+        if tilt := _tilt_of(arrivals, states, log_h[states], fastest):
             tilts.append(_with_approaches(tilt, calm))
             log_largest = max(log_largest, tilts[-1].log_size(level))
     tilts.sort(key=lambda tilt: -tilt.log_size(level))
@@ -121,11 +122,10 @@ def path_steps(
     process: ModulatedArrivals | Tilt,
     distance: float,
     decay_rate: float,
-    check_time: Callable[[], None],
 ) -> float:
     """Return the typical steps of a path that has ``distance`` to travel, if within the limit."""
     jumps, intensities = process.jumps.tocoo(), process.intensities
-    law, leaving = stationary_law(jumps, check_time), jumps.sum(axis=1)
+    law, leaving = stationary_law(jumps), jumps.sum(axis=1)
     intensity = float(law @ intensities)
     speed = max(abs(intensity - 1), 1e-300)
     switches_a_unit = float(law @ leaving) / speed
@@ -162,7 +162,6 @@ def _tilt_of(
     states: Ints,
     log_h: Floats,
     most: float,
-    check_time: Callable[[], None],
 ) -> Tilt | None:
     """Find the decay rate and eigenvector of a class of states, unless the rate exceeds ``most``.
 

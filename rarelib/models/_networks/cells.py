@@ -16,7 +16,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -88,15 +87,9 @@ class GuideTable:
 class Cells:
     """The laws of the random arcs, cut into cells. Tables have shape (arcs, cells)."""
 
-    def __init__(
-        self,
-        arcs: RandomArcs,
-        threshold: float,
-        reach: float | None,
-        check_time: Callable[[], None],
-    ) -> None:
+    def __init__(self, arcs: RandomArcs, threshold: float, reach: float | None) -> None:
         reach = reach or FULL_REACH
-        self.arcs, self.threshold, self.space = arcs, threshold, arcs.tables(reach, check_time)
+        self.arcs, self.threshold, self.space = arcs, threshold, arcs.tables(reach)
         self.scores = np.arange(_LOWEST_SCORE, reach, WIDTH)
         self.log_mass = -((self.scores + WIDTH / 2) ** 2) / 2
         self.log_tails = np.r_[0.0, special.log_ndtr(-self.scores[1:])]  # from each cell up

@@ -26,6 +26,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core._deadline import check_time
 from rarelib.core._run import Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Ints
@@ -36,7 +37,7 @@ from rarelib.models._networks.network import RandomArcs
 from rarelib.models._networks.tuning import Jumps, Tuned
 
 _UNTILTED = 0.1  # this share of the samples stretches no path, so no weight exceeds about 10
-_PILOT = 4096
+_PILOT = 4096  # terms, which show a relative variance of up to about 60
 _WORST_VARIANCE = 60.0  # of one term, relative: the pilot then has an effective size of 70
 _WORST_BOUND = 2000.0  # on the largest term, relative to the probability
 _WEAKER = 0.8  # the variance is flat enough near its minimum for steps of this size
@@ -142,7 +143,7 @@ class PathMixture:
 
 def tune(run: Run, arcs: RandomArcs, threshold: float) -> Tuned:
     """Choose θ, and audit the proposal."""
-    return tuning.on_enough_cells(run, arcs, threshold, partial(_tune_on, run), longest=True)
+    return tuning.on_enough_cells(arcs, threshold, partial(_tune_on, run), longest=True)
 
 
 def _tune_on(run: Run, cells: Cells) -> Tuned:
@@ -150,7 +151,7 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
     audit = partial(tuning.audit, run, arcs=count, size=_PILOT)
     # Start where the chosen path alone is late on average. Among very many paths some other one
     # is usually longer, so weaken θ while that pays or nearly every sample is late.
-    strength = _late_on_average(run, cells)
+    strength = _late_on_average(cells)
     first = PathMixture(cells, strength * cells.capped, strength)
     seen = latest = audit(first)
     for weaker in strength * _WEAKER ** np.arange(1, 12):
@@ -164,7 +165,7 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
     if jumps := Jumps.find(cells, np.full(count, strength)):
         others, tilts = [], None
         if without := jumps.forbidden(longest=True):
-            small = _late_on_average(run, without)
+            small = _late_on_average(without)
             tilts = np.full(count, small)
             others.append((np.where(jumps.beyond, 0.0, cells.exponents(tilts)), small))
         others += [(exponents, strength) for exponents in jumps.variations(tilts)]
@@ -200,11 +201,11 @@ def _simulate(team: Sequence[PathMixture], rng: np.random.Generator, size: int) 
     return Paths.of(tally, traces) if traces else tally
 
 
-def _late_on_average(run: Run, cells: Cells) -> float:
+def _late_on_average(cells: Cells) -> float:
     """Bisect for the θ at which the chosen path's mean length is the threshold, to 1%."""
     low, high, strength = 0.0, math.inf, 1 / cells.cap
     for _ in range(60):
-        tuning.check_time(run)
+        check_time()
         late = PathMixture(cells, strength * cells.capped, strength).mean_length() > cells.threshold
         low, high = (low, strength) if late else (strength, high)
         strength = min(4 * strength, (low + high) / 2)

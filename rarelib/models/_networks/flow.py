@@ -24,6 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core._deadline import BudgetSpent, check_time
 from rarelib.core._plan import Plan
 from rarelib.core._run import Run
 from rarelib.core._tally import Repeats, Tally
@@ -67,7 +68,7 @@ class Fit:
 
 def tune(run: Run, arcs: RandomArcs, threshold: float) -> Tuned:
     """Fit and audit a sampler."""
-    return tuning.on_enough_cells(run, arcs, threshold, partial(_tune_on, run), longest=False)
+    return tuning.on_enough_cells(arcs, threshold, partial(_tune_on, run), longest=False)
 
 
 def _tune_on(run: Run, cells: Cells) -> Tuned:
@@ -131,7 +132,7 @@ def _tune_sampler(
 
 def _fit_flow(run: Run, cells: Cells) -> Fit:
     """Alternate between tilting the arcs and counting the shortest paths that cross them."""
-    tuning.check_time(run)
+    check_time()
     rng, threshold, graph = run.generator(), cells.threshold, cells.arcs.graph
     flow, mass = np.zeros(len(graph.links)), cells.tilted(np.zeros(len(cells.middle)))
     strength, settled, hit_rates = 0.0, 0, []
@@ -151,7 +152,7 @@ def _fit_flow(run: Run, cells: Cells) -> Fit:
             break
     reached = settled > 0 and min(hit_rates[-min(settled, 3) :]) > _HIT_RATE / 10
     if not reached and tuning.should_settle(run):
-        raise tuning.no_time(run)
+        raise BudgetSpent(tuning.deadline(run).reason)
     return Fit(mass, strength, flow, strength * usage, reached)
 
 
@@ -224,7 +225,7 @@ def _plan_of_repeats(arcs: int, variance: float, n: int | None) -> Plan:
 
 def _refined(run: Run, sampler: FlowSampler, arcs: int, rounds: int) -> tuple[FlowSampler, Audit]:
     """Correct the hazard rates on pilot runs, until their terms are even enough."""
-    tuning.check_time(run)
+    check_time()
     cells, variances = sampler.proposal.cells, []
     size, largest = 2048, min(_LARGEST_PILOT, 2 * _LARGEST_BATCH // arcs)
     for _ in range(rounds):

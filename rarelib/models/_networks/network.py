@@ -13,7 +13,7 @@ a network whose arcs are tasks. `RandomArcs` is the samplers' view of either.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -269,10 +269,10 @@ class RandomArcs:
         self.graph = replace(network._graph, links=links, fixed=tuple(fixed[::-1].tolist()))
         self._tables: dict[float, NormalScores] = {}
 
-    def tables(self, reach: float, check_time: Callable[[], None]) -> NormalScores:
+    def tables(self, reach: float) -> NormalScores:
         """Return the quantile tables, which are kept: they can take longer than a run."""
         if reach not in self._tables:
-            self._tables[reach] = NormalScores(self.laws, reach, check_time)
+            self._tables[reach] = NormalScores(self.laws, reach)
         return self._tables[reach]
 
     def sample(self, rng: np.random.Generator, size: int) -> Floats:

@@ -16,8 +16,9 @@ from functools import partial
 from typing import Any
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, BudgetSpent, Run
+from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Summary
 from rarelib.core._types import Seed, Workers
 from rarelib.methods._cross_entropy import CrossEntropyOptions
@@ -31,11 +32,12 @@ from rarelib.models._networks.network import (
     describe_stray,
     stray_arcs,
 )
-from rarelib.models._networks.tuning import should_settle
+from rarelib.models._networks.tuning import deadline, should_settle
 
 _SPLITTING_COST = 5e4  # on a large network it is as slow as crude simulation at 1 in this many
 
 
+@estimator
 def shortest_path_tail(
     network: Network,
     threshold: float,
@@ -94,6 +96,7 @@ def shortest_path_tail(
     return _path_tail(run, network, threshold, method, settings, longest=False)
 
 
+@estimator
 def longest_path_tail(
     network: Network,
     threshold: float,
@@ -180,7 +183,7 @@ def _own_method(
     """Tune and run the network's own method, or a general one if the pilot runs call for it."""
     if may_switch and crude.is_cheaper(run, arcs, threshold, longest=longest):
         return crude.crude_tail(run, arcs, threshold, longest=longest)
-    tuned = (critical_paths.tune if longest else flow.tune)(run, arcs, threshold)
+    tuned = deadline(run).call(critical_paths.tune if longest else flow.tune, run, arcs, threshold)
     if may_switch:
         chance = math.exp(min(tuned.audit.log_value, 0.0))
         rival = tuned.cost * tuned.audit.variance if tuned.trusted else _SPLITTING_COST

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import copy
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -24,8 +25,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core._deadline import Deadline, check_time
 from rarelib.core._plan import Plan
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._run import Run
 from rarelib.core._tally import Summary
 from rarelib.core._types import Floats
 from rarelib.models._networks.cells import SHORT_REACH, WIDTH, Cells
@@ -88,28 +90,22 @@ def should_settle(run: Run) -> bool:
     return run.seconds > _SETTLE * run.max_seconds
 
 
-def check_time(run: Run) -> None:
-    """Give up tuning if there would be no time left to use it."""
-    if run.seconds > _GIVE_UP * run.max_seconds:
-        raise no_time(run)
-
-
-def no_time(run: Run) -> BudgetSpent:
-    return BudgetSpent(
-        f"max_seconds={run.max_seconds:g} left no time to tune a method for rare events."
-    )
+def deadline(run: Run) -> Deadline:
+    """When to give up tuning, since there would be no time left to use it."""
+    reason = f"max_seconds={run.max_seconds:g} left no time to tune a method for rare events."
+    return Deadline(time.time() + _GIVE_UP * run.max_seconds - run.seconds, reason)
 
 
 def on_enough_cells(
-    run: Run, arcs: RandomArcs, threshold: float, tune: Callable[[Cells], Tuned], *, longest: bool
+    arcs: RandomArcs, threshold: float, tune: Callable[[Cells], Tuned], *, longest: bool
 ) -> Tuned:
     """Tune a sampler on short tables, and again on long ones if the event is too rare for them."""
-    cells = Cells(arcs, threshold, SHORT_REACH, lambda: check_time(run))
+    cells = Cells(arcs, threshold, SHORT_REACH)
     if arcs.path_length(cells.lower[:, -1], longest=longest) > threshold:
         tuned = tune(cells)
         if not cells.too_short_for(tuned.audit.log_value):
             return tuned
-    return tune(Cells(arcs, threshold, None, lambda: check_time(run)))
+    return tune(Cells(arcs, threshold, None))
 
 
 def batch_size(arcs: int) -> int:
@@ -125,7 +121,7 @@ def independent_plan(arcs: int, variance: float) -> Plan:
 
 def audit(run: Run, sampler: Sampler, arcs: int, size: int) -> Audit:
     """Make a pilot run of about ``size`` terms, or of one batch if time is short."""
-    check_time(run)
+    check_time()
     rng, batches = run.generator(), math.ceil(size / batch_size(arcs))
     parts: list[tuple[Floats, float | None]] = []
     while len(parts) < batches and not (parts and should_settle(run)):

@@ -35,9 +35,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rarelib.core import _checks as check
+from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._plan import Plan
-from rarelib.core._run import BudgetSpent, Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._control_variates import Correction, controlled_chunk
@@ -65,6 +66,7 @@ _MOST_NEWTON_STEPS = 100  # a guard; three or four are usual
 _TOLERANCE = 1e-7  # the payoff vanishes at the crossing, so this error enters squared
 
 
+@estimator
 def price(
     option: Option,
     market: BlackScholes,
@@ -129,7 +131,7 @@ def price(
     set_up = _DIAGONALISING_SECONDS * paths.dimension**3
     if method == "sobol" and set_up > max(run.max_seconds, 1) / 2:
         reason = f"max_seconds={run.max_seconds:g} is too short to set up so many fixings."
-        return run.unfinished(BudgetSpent(reason), method)
+        raise BudgetSpent(reason)
     estimate = _METHODS[method](run, paths, *(() if strata is None else (strata,)))
     return run.finish(estimate, method=method, bounds=_NOT_NEGATIVE) if estimate.n else estimate
 

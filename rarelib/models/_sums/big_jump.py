@@ -22,7 +22,7 @@ tilted law, and weight by the likelihood ratio of the whole mixture. No value ca
 much above the sum of the B_j, which is a modest multiple of the answer.
 
 The tilt acts on each term rounded to one of a few hundred cells. Within a cell a term
-keeps its own law, so the rounding costs a little variance and no bias. Read `bounded` next.
+keeps its own law, so the rounding costs a little variance and no bias. Read `large_terms` next.
 """
 
 from __future__ import annotations
@@ -115,7 +115,9 @@ class Terms(NamedTuple):
     values: Floats
     log_rarest: Floats
     log_densities: Floats
-    large: Floats = np.empty((1, 0))  # further terms of each sum, from `bounded`: (size, number)
+    large: Floats = np.empty(
+        (1, 0)
+    )  # further terms, from `large_terms`: (size, number)
 
     @property
     def log_weight(self) -> Floats:

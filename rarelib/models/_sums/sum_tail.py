@@ -15,13 +15,13 @@ import numpy as np
 
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import Run
+from rarelib.core._run import Run, estimator
 from rarelib.core._types import Seed, Workers
 from rarelib.laws import Law, as_law, light_tailed
 from rarelib.models._sums import textbook
 from rarelib.models._sums.big_jump import AsmussenKroese, BigJumpMixture, plain_estimate
-from rarelib.models._sums.bounded import big_jump_proposal, has_dent
 from rarelib.models._sums.counts import Counts, Panjer
+from rarelib.models._sums.large_terms import big_jump_proposal, has_dent
 from rarelib.models._sums.proposals import Proposal, estimate_tail, mix
 from rarelib.models._sums.tilting import FEWEST_MERGED_TERMS, or_crude, saddlepoint, tilted_sums
 
@@ -35,6 +35,7 @@ _LARGEST_LUMP = 4.0  # what one term may add: to the log weight, or in deviation
 _LEAST_INDEX_TO_SPLIT = 4.0  # below it, the variance of an excess has no variance
 
 
+@estimator
 def sum_tail(
     summand: Any,
     terms: int,

@@ -26,8 +26,8 @@ from rarelib.core._run import PROBABILITY, Run
 from rarelib.core._tally import Tally
 from rarelib.core._types import Floats, Shape
 from rarelib.laws import Law, as_law
-from rarelib.models._sums.bounded import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
+from rarelib.models._sums.large_terms import big_jump_proposal
 from rarelib.models._sums.proposals import allow_for_law
 
 Estimator = Callable[[Generator, int], Floats]
