@@ -45,11 +45,13 @@ def shortcut_warnings(
 ) -> list[str]:
     """Warn if steps that the run did not meet would add more than its error allows."""
     matters = _ERRORS * min(estimate.rel_error, 1)
+    search = partial(_unseen_share, run.generator(), pilot, ascents, estimate, matters)
     try:
-        share = _unseen_share(run.generator(), pilot, ascents, estimate, matters)
+        # The share is noisy and skewed, so it takes two searches out of three.
+        found = search() > matters and (search() > matters or search() > matters)
     except BudgetSpent as spent:
         return [] if estimate.warnings else [f"{spent} The search for rare steps was not finished."]
-    if share < matters:
+    if not found:
         return []
     return [
         "A single step, too rare for this run to have seen, leads towards the event, so the "
@@ -66,33 +68,40 @@ def _unseen_share(
     matters: float,
 ) -> float:
     """Roughly what unseen steps would add to the estimate, as a multiple of it."""
-    chain, run_steps = pilot.chain, pilot.steps * pilot.sizes(estimate.n)
+    chain, tries = pilot.chain, np.array(pilot.sizes(estimate.n))
     log_reached = np.append(0, np.log(estimate.details["survival"]).cumsum())
     path_steps = np.array([ascent.steps for ascent in ascents])
     rarest = max(estimate.value * matters / path_steps.sum() / 10, _RAREST)
+
+    def log_worth(states: States, clocks: Floats) -> Floats:
+        """Of a path of weight 1, over the estimate, to judge by the levels that it has passed."""
+        return -log_reached[pilot.levels.searchsorted(chain.importance(states, clocks))]
+
     share = 0.0
     for states, clocks, stage, parts in _origins(rng, chain, ascents):
         # How often a path from the start takes a step like each of these.
         log_visits = log_reached[stage] + np.log(path_steps[stage] * parts)
-        log_usual = -log_reached[pilot.levels.searchsorted(chain.importance(states, clocks))]
+        log_usual = log_worth(states, clocks)
+        log_noticed = np.log(estimate.rel_error * tries[stage]) - log_reached[stage]
         for outcomes in _rare_steps(rng, chain, states, rarest):
             found = [(states[:0], stage[:0], log_visits[:0])]
             with _forgiving():
                 for moved, chance, times in outcomes:
-                    # A step that the run did take shows in its own diagnostics.
-                    missed = chance * times * np.exp(-chance * run_steps[stage])
+                    # The run has probably taken a step that is common enough. But it has not
+                    # taken one that alone would have made its error larger than it is.
+                    taken = chance * (pilot.steps * tries)[stage]
+                    taken[log_worth(moved, clocks + 1) > log_noticed] = 0
+                    missed = chance * times * np.exp(-taken)
                     rows = np.flatnonzero(missed > rarest / 100)
                     found.append((moved[rows], rows, np.log(missed[rows]) + log_visits[rows]))
             moved, rows, log_weights = joined(found)
             if not rows.size:
                 continue
-            follow = partial(_log_hits, rng, pilot, moved, clocks[rows] + 1, log_weights)
-            log_share = follow() - estimate.log_value
-            if log_share > np.log(matters / 4):  # it is skewed, so it must be seen twice
-                log_share = min(log_share, follow() - estimate.log_value)
+            log_hits = _log_hits(rng, pilot, moved, clocks[rows] + 1, log_weights)
             # A step that is rare, but no better than others, is missed at no cost.
             usual = np.exp(log_weights + log_usual[rows]).sum()
-            if (share := share + max(np.exp(min(log_share, 300)) - usual, 0)) > matters:
+            share += max(np.exp(min(log_hits - estimate.log_value, 300)) - usual, 0)
+            if share > matters:
                 return share
     return share
 
@@ -149,17 +158,13 @@ def _rare_steps(
             yield _slivers(partial(trial, call), finest, rng, len(states))
 
 
-def _differ(first: States, second: States) -> Any:
-    return (first != second).any(axis=1)
-
-
 def _tail(trial: Trial, rarest: float) -> Outcomes:
     """Go out along one tail of a draw, piece by piece."""
     common, tail = trial(_COMMON)[0], _COMMON
     while tail > rarest:
         moved, spacing = trial(tail / _RATIO**0.5)
         chance = np.full(len(moved), tail * (1 - 1 / _RATIO))
-        yield moved, chance, spacing * _differ(moved, common)
+        yield moved, chance, spacing * (moved != common).any(axis=1)
         tail /= _RATIO
 
 
@@ -167,20 +172,20 @@ def _slivers(trial: Trial, finest: float, rng: np.random.Generator, size: int) -
     """Find a rare outcome in the middle of a list, which a uniform number picks from.
 
     Bisection towards the point where one outcome gives way to another must land on any sliver
-    between them, and does so when the bracket is a few times its width. At a new outcome it goes
-    on to one side at random, which then counts double.
+    between them. It then goes on to one side at random, which counts double, and the distance
+    that it covers on the way to the edge measures the sliver.
     """
-    low, high = _COMMON * rng.random(size), 1 - _COMMON * rng.random(size)
-    at_low, at_high, forks = trial(low)[0], trial(high)[0], np.zeros(size)
-    while (high - low).max() > finest and forks.min() < _MOST_FORKS:
-        middle = (low + high) / 2
-        moved, spacing = trial(middle)
-        not_low, not_high = _differ(moved, at_low), _differ(moved, at_high)
-        new = not_low & not_high
-        yield moved, (high - low) / 4, spacing * 2**forks * (new & (forks < _MOST_FORKS))
-        up = np.where(not_low == not_high, rng.random(size) < 0.5, not_high)
-        low, at_low = np.where(up, middle, low), np.where(up[:, None], moved, at_low)
-        high, at_high = np.where(up, high, middle), np.where(up[:, None], at_high, moved)
+    rows, forks = np.arange(size), np.zeros(size)
+    ends = np.abs([[0], [1]] - _COMMON * rng.random((2, size)))
+    outcomes, rare = np.stack([trial(end)[0] for end in ends]), np.zeros((2, size), dtype=bool)
+    while (width := ends[1] - ends[0]).max() > finest and forks.min() < _MOST_FORKS:
+        moved, spacing = trial(middle := ends.mean(axis=0))
+        same = (outcomes == moved).all(axis=2)
+        new = ~same.any(axis=0)
+        side = np.where(same[0] == same[1], rng.integers(2, size=size), same[1]).astype(np.intp)
+        rare[side, rows] = np.where(new, width < _COMMON, rare[side, rows])
+        yield moved, width / 2, spacing * 2**forks * (rare[side, rows] & ~new)
+        ends[side, rows], outcomes[side, rows] = middle, moved
         forks += new
 
 

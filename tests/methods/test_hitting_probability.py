@@ -201,7 +201,15 @@ def test_an_unseen_shortcut_gives_a_warning(name):
     assert warns_of_a_shortcut(replace(GAMBLER, step=STEPS[name], level=29))
 
 
-def test_so_does_a_breakdown_that_leaves_the_score_as_it_was():
+def test_a_shortcut_that_some_runs_meet_is_never_missed_in_silence():
+    # It is a third of the probability, and a first stage of 16,000 paths meets it half the time.
+    case = walk((-1, 99, 1), (0.7, 1e-5, 0.3 - 1e-5), 11)
+    for seed in range(12):
+        estimate = case.estimate(n=16_000, rng=seed)
+        assert estimate.warnings or abs(estimate.value - case.exact()) < 4 * estimate.std_error
+
+
+def test_a_breakdown_that_leaves_the_score_alone_gives_a_warning():
     def step(rng, x):
         x[:, 0] += np.where(rng.random(len(x)) < 0.3 + 0.4 * x[:, 1], 1, -1)
         x[:, 1] = np.maximum(x[:, 1], rng.poisson(1e-9, len(x)))
