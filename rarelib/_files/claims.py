@@ -55,7 +55,9 @@ _LABEL = re.compile(
 )
 _WEAK_LABEL = re.compile(r"\b(all|overall|combined|aggregate|cumulative|ytd|alle|tous|toutes)\b")
 _STATISTIC = re.compile(r"count|min(imum)?|max(imum)?|median|st(d|andard)? ?dev(iation)?|variance")
-_ROUNDING = 1e-6
+_RESERVE = re.compile(r"reserve|outstanding")
+_CUMULATIVE = re.compile(r"\bcum(ul(ative|ated)?)?\b")
+_EXACT, _ROUNDED = 1e-6, 0.01  # how far a sum may be off: in full, and shown to three digits
 
 
 def read_claims(
@@ -185,23 +187,51 @@ def _loss_column(table: Table, top: list[Row]) -> int:
             f"it is not clear which column holds the losses; pass column= with one of {listing}"
         )
 
-    def numbers_in(at: int) -> set[float | None]:
-        return {readings(row.cell(at))[0] for row in top if is_number(row.cell(at))}
-
-    is_grade = words[chosen] == "severity" or numbers_in(chosen) <= set(range(6))
+    shown = {at: _numbers(top, at) for at in {*numeric, chosen}}
+    is_grade = words[chosen] == "severity" or set(shown[chosen]) <= set(range(6))
     if rivals := [at for at in (money if not is_grade else money + others) if at != chosen]:
         warn(
             f"the losses were read from column {_describe(table, [chosen])}, but could be in "
             f"{_describe(table, list(dict.fromkeys(rivals)))}; settle it with column="
         )
     counts += [at for at in numeric if at > chosen and words[at] == "number"]
-    if counts := [at for at in counts if at != chosen and numbers_in(at) != {1}]:
+    # Whatever its headings, a grouped table has ordered amounts beside whole numbers.
+    if table.width == 2 and len(shown[chosen]) > 2 and _is_ordered(shown[chosen]):
+        counts += [at for at in others if at not in money and not (shown[at] % 1).any()]
+    if counts := [at for at in counts if at != chosen and set(shown[at]) != {1}]:
         losses, weights = (header.cell(at) for at in (chosen, counts[0]))
         warn(
             f"the column {weights!r} was ignored, so each row counts as one loss. If it holds "
             f"counts or rates, read x = read_claims(path, {losses!r}) and w = read_claims(path, "
             f"{weights!r}), and use np.repeat(x, w.astype(int)) for counts, or "
             "stats.rv_discrete(values=(x, w / w.sum())) for either"
+        )
+    _warn_of_parts(table, top, words, chosen)
+    return chosen
+
+
+def _numbers(rows: list[Row], at: int) -> NDArray[np.float64]:
+    """A column's numbers, before the decimal mark is settled: a point, or else a comma."""
+    both = (readings(row.cell(at))[:2] for row in rows if is_number(row.cell(at)))
+    return np.array([comma if point is None else point for point, comma in both], dtype=float)
+
+
+def _is_ordered(values: NDArray[np.float64]) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+
+
+def _warn_of_parts(table: Table, top: list[Row], words: dict[int, str], chosen: int) -> None:
+    """Warn if a row seems to hold a part of a claim, or several claims."""
+    reserves = [at for at in words if at != chosen and _RESERVE.search(words[at])]
+    if reserves and "paid" in words[chosen]:
+        warn(
+            f"column {_describe(table, [chosen])} holds only what has been paid; add "
+            f"{_describe(table, reserves[:1])} to it, or confirm the reading with column="
+        )
+    if _CUMULATIVE.search(words[chosen]):
+        warn(
+            f"column {_describe(table, [chosen])} seems to hold running totals, and each row was "
+            "read as one loss; take differences first, or confirm the reading with column="
         )
     for at in (at for at in words if at != chosen and _CLAIM_NUMBER.fullmatch(words[at])):
         first_lines: dict[Cell, int] = {}
@@ -212,7 +242,6 @@ def _loss_column(table: Table, top: list[Row]) -> int:
                 f"again on line {again[0].line}, and each row was read as one loss; add up the "
                 "payments of each claim first, or confirm the reading with column="
             )
-    return chosen
 
 
 def _read_losses(
@@ -302,11 +331,14 @@ class _Totals:
         """Return the losses without the rows that are surely totals, or raise if one says so."""
         last = len(losses) - 1
         is_bare = self._last_shape[0] < self._first_shape[0]
-        if is_bare and last > 1 and _equal(losses[last], losses[:last].sum()):
+        if is_bare and last > 1 and _equal(losses[last], losses[:last].sum(), _EXACT):
             self._refused.add(last)
         named = {index for index, strong in self._labelled.items() if strong} | self._refused
-        sums = self._sums(losses, named)
+        sums = self._sums(losses, named, _EXACT)
         sure = sorted(sums & self._labelled.keys())
+        # A sum that is only near can be chance, so it needs a label, or an odd last row.
+        marked = self._labelled.keys() | {last}.intersection(self._odd)
+        sums |= self._sums(losses, named, _ROUNDED) & marked
         suspects = [lines[index] for index in sorted(named | sums)]
         if not suspects:
             return losses
@@ -321,7 +353,7 @@ class _Totals:
         warn(f"{'; '.join(found)}. If all are totals, confirm it with {advice}")
         return np.delete(losses, np.array(sure, dtype=np.intp))
 
-    def _sums(self, losses: NDArray[np.float64], named: set[int]) -> set[int]:
+    def _sums(self, losses: NDArray[np.float64], named: set[int], slack: float) -> set[int]:
         """Return the rows that equal the sum of a group of rows above or below them."""
         plain = losses.copy()
         plain[list(named)] = 0.0
@@ -332,12 +364,12 @@ class _Totals:
         suspects = {*self._labelled, *self._odd}
         for index in sorted({*suspects, last}):
             start = above[index] - removed - losses[index]
-            place = bisect.bisect_left(starts, start - _ROUNDING * losses[index])
+            place = bisect.bisect_left(starts, start - slack * losses[index])
             nearest = starts[min(place, len(starts) - 1)]
             # A few round losses can add up by chance, so weaker signs need longer groups.
             fewest = 0 if index in named else 2 if index in suspects else 3
             is_group = index - previous > fewest or (index == last and bool(found))
-            if is_group and _equal(losses[index], above[index] - removed - nearest):
+            if is_group and _equal(losses[index], above[index] - removed - nearest, slack):
                 found.add(index)
                 removed += plain[index]
             if index in found or index in named:
@@ -349,7 +381,7 @@ class _Totals:
         for index, end in zip(heads, [*heads[1:], last + 1], strict=False):
             for stop in (end, last + 1):
                 enough = stop - index > (2 if index in self._labelled else 3)
-                if enough and _equal(losses[index], above[stop] - above[index + 1]):
+                if enough and _equal(losses[index], above[stop] - above[index + 1], slack):
                     found.add(index)
         return found
 
@@ -359,5 +391,5 @@ def _shape(row: Row) -> tuple[int, bool]:
     return len(row.cells) - row.cells.count(""), str(row.cells[0])[:1].isdigit()
 
 
-def _equal(value: float, total: float) -> bool:
-    return bool(value > 0 and abs(value - total) <= _ROUNDING * value)
+def _equal(value: float, total: float, slack: float) -> bool:
+    return bool(value > 0 and abs(value - total) <= slack * value)

@@ -370,6 +370,8 @@ def test_rows_that_are_labelled_as_totals_and_add_up_are_left_out(text, lines, l
     [
         ("Year,Loss\n2001,5\n2001,6\n,11\n2002,1\n2002,8\n,9\n2003,4", [4, 7]),
         ("Year,Loss\n2001,5\n2002,6\n2003,8\nPortfolio,19", [5]),
+        ("Year,Loss\n2001,12.3\n2002,45.6\n2003,7.8\nWhole period,65.8", [5]),
+        ("Region,Loss\nNorth,1200.4\nSouth,1300.4\nWest,700.4\nAll regions,3201", [5]),
         ("Year,Loss\n2001,5\n2001,6\n2001 Average,5.5\n2002,8", [4]),
         ("loss\n5.5\n6\n8\n19.5", [5]),
     ],
@@ -411,12 +413,29 @@ def test_another_column_that_could_be_the_losses_is_named(text, other):
     assert read(text, other) == [1200.5, 88000, 5400.25]
 
 
-@pytest.mark.parametrize("name", ["Count", "Frequency", "Number of claims", "ClaimNb", "Rate"])
+@pytest.mark.parametrize(
+    "name", ["Count", "Frequency", "Number of claims", "ClaimNb", "Rate", "Cases", "Qty"]
+)
 def test_ignored_counts_are_named_with_the_way_to_use_them(name):
     text = f"Loss,{name}\n100,900\n1000,90\n10000,9\n100000,1"
     with pytest.warns(UserWarning, match=f"'{name}' was ignored.*np.repeat"):
         assert np.mean(read(text)) == 27_775
     assert np.repeat(read(text, "Loss"), np.array(read(text, name), dtype=int)).mean() == 370
+
+
+def test_whole_numbers_beside_unordered_losses_are_not_counts():
+    assert read("Loss,Age\n100,41\n900,35\n250,60") == [100, 900, 250]
+
+
+@pytest.mark.parametrize(
+    ("header", "doubt"),
+    [("Claim,Paid,Outstanding", "only what has been paid"), ("Id,Cum. Paid,Year", "running")],
+)
+def test_a_column_that_is_not_whole_claims_is_named(header, doubt):
+    text = f"{header}\n1,100,50\n2,300,20\n3,40,900"
+    with pytest.warns(UserWarning, match=doubt):
+        assert read(text) == [100, 300, 40]
+    assert read(text, 1) == [100, 300, 40]
 
 
 @pytest.mark.parametrize(

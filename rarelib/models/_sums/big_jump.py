@@ -115,9 +115,7 @@ class Terms(NamedTuple):
     values: Floats
     log_rarest: Floats
     log_densities: Floats
-    large: Floats = np.empty(
-        (1, 0)
-    )  # further terms, from `large_terms`: (size, number)
+    large: Floats = np.empty((1, 0))  # further terms, from `large_terms`: (size, number)
 
     @property
     def log_weight(self) -> Floats:
