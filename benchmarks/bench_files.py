@@ -29,7 +29,8 @@ def _network_text(arcs: int) -> bytes:
     """A chain with two parallel arcs at each link, and a different law on every arc."""
     tails = np.arange(arcs) // 2
     means = np.random.default_rng(1).uniform(1, 2, arcs)
-    table = {"from": tails, "to": tails + 1, "distribution": "exponential", "mean": means}
+    heads = np.where(tails == tails[-1], -1, tails + 1)  # one target, whatever the length
+    table = {"from": tails, "to": heads, "distribution": "exponential", "mean": means}
     return pd.DataFrame(table).to_csv(index=False).encode()
 
 
@@ -44,7 +45,7 @@ def _growth(
 
 
 def measure() -> list[Ratio]:
-    read_network = partial(rl.read_network, source=0, target=500)
+    read_network = partial(rl.read_network, source=0, target=-1)
     return [
         *_growth("Claims from text", _claims_text, rl.read_claims, 10_000),
         *_growth("Claims from a workbook", _claims_workbook, rl.read_claims, 2_000),
