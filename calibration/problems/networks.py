@@ -1,5 +1,6 @@
 """Shortest and longest paths: the ten reference rows, cycles, heavy tails, failures, projects."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -72,6 +73,23 @@ _MIXED = rl.Network(
 )
 
 
+_COMPLETE = rl.Network(
+    [(*ends, {1: 0.999, 100: 0.001}) for ends in nx.complete_graph(7).edges], 0, 6, two_way=True
+)
+
+
+def _cut_off(nodes: int, q: float) -> float:
+    """Two nodes of a complete graph, by the size of the part that the first is joined to."""
+    whole = [0.0]  # the chance that so many nodes are all joined
+
+    def part(size: int, of: int) -> float:
+        return whole[size] * q ** (size * (of - size))
+
+    for n in range(1, nodes):
+        whole.append(1 - sum(math.comb(n - 1, k - 1) * part(k, n) for k in range(1, n)))
+    return sum(math.comb(nodes - 2, k - 1) * part(k, nodes) for k in range(1, nodes))
+
+
 def _failing(usual: float, failed: float, chance: float) -> Any:
     return stats.rv_discrete(values=([usual, failed], [1 - chance, chance]))()
 
@@ -98,6 +116,12 @@ PROBLEMS = [
         "Network of links that fail",
         partial(rl.shortest_path_tail, _REDUNDANT, 100, n=6000),
         lambda: stats.binom.sf(0, 12, 1e-9),
+    ),
+    Problem(
+        "Complete network of links that fail",
+        partial(rl.shortest_path_tail, _COMPLETE, 50, rel_error=0.05),
+        partial(_cut_off, 7, 1e-3),
+        seeds=100,
     ),
     Problem(
         "Network with incidents and traffic",

@@ -41,6 +41,31 @@ def test_links_of_no_length_at_a_threshold_of_zero():
     assert_agrees(estimate, stats.binom.sf(0, 6, 1e-9))
 
 
+def test_a_long_chain_of_such_links_can_break_anywhere():
+    estimate = rl.shortest_path_tail(stages(60, 2, stats.bernoulli(1e-3)), 0, rel_error=0.05, rng=2)
+    assert_agrees(estimate, stats.binom.sf(0, 60, 1e-6))
+
+
+# The smallest cuts are those round either end, and all others together add under 0.3%.
+@pytest.mark.parametrize(
+    ("graph", "source", "target"),
+    [
+        (nx.complete_graph(7), 0, 6),
+        (nx.hypercube_graph(4), (0, 0, 0, 0), (1, 1, 1, 1)),
+        (nx.dodecahedral_graph(), 0, 15),
+        (nx.grid_2d_graph(9, 9), (0, 0), (8, 8)),
+    ],
+    ids=["complete", "hypercube", "dodecahedron", "grid"],
+)
+@pytest.mark.parametrize(("usual", "threshold"), [(0, 0), (1, 500)])
+def test_either_end_of_a_mesh_may_be_cut_off(graph, source, target, usual, threshold):
+    link = {usual: 1 - 1e-4, 1000: 1e-4}
+    network = rl.Network([(*ends, link) for ends in graph.edges], source, target, two_way=True)
+    for seed in range(2):
+        estimate = rl.shortest_path_tail(network, threshold, rel_error=0.05, rng=seed)
+        assert_agrees(estimate, 2 * 1e-4 ** graph.degree[source])
+
+
 @pytest.mark.parametrize(("failed", "threshold"), [(1000, 100), (5, 8)])
 def test_two_way_grid_against_all_its_outcomes(failed, threshold):
     law, edges = failing(1, failed, 1e-3), nx.grid_2d_graph(3, 3).edges

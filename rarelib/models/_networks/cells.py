@@ -9,7 +9,8 @@ A proposal draws a cell and then a uniform score inside it, and the likelihood r
 the score. The cells therefore affect the variance, and never the mean.
 
 Arcs whose laws have atoms often reach a node at the same moment, and then none is censored though
-one would do. So they are *delayed* by a hair for each cell, which breaks such ties.
+one would do. So they are *delayed* by a hair that grows with the cell, which breaks such ties. It
+grows steeply from 0, so that a detour of several arcs often wins and the direct arc is censored.
 """
 
 from __future__ import annotations
@@ -31,7 +32,8 @@ WIDTH = 1 / 8  # in scores; a uniform draw within it adds z² / 768 to the relat
 # Shorter arcs only make the event less likely, so leaving out lower scores costs 1e-12 an arc.
 _LOWEST_SCORE = -7.0
 _ROUNDING = 1e-11  # of a path's length, after thousands of additions
-_DELAY = 3 * _ROUNDING  # enough to show through it
+_DELAY = 300 * _ROUNDING  # enough for neighbouring cells to show through it
+_STEEP_UNTIL = 3.0  # minus a log tail; beyond it a delay need only keep rising, and must stay tiny
 _JUMP = 4.0  # a smooth law rises about as much in a cell's upper half as in its lower
 SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
 _LOG_SHORT_ENOUGH = math.log(1e-15)  # beside which 1e-23 for each of 20,000 arcs is negligible
@@ -101,9 +103,11 @@ class Cells:
         # A little above the threshold, so that a length equal to it differs from a longer one.
         self.cap = 1.05 * threshold or self.middle.min(where=self.middle > 0, initial=1e300)
         self.capped = np.minimum(self.middle, self.cap)
-        self._delays = _DELAY * self.cap * (arcs.has_atoms & (self.lower[:, 0] < self.lower[:, -1]))
-        self.total_delay = float(self._delays.sum()) * self.scores.size
-        earliest = self.lower + self._delays[:, None] * np.arange(self.scores.size)
+        self._can_tie = arcs.has_atoms & (self.lower[:, 0] < self.lower[:, -1])
+        rarity = -self.log_tails
+        self._delays = _DELAY * self.cap * (np.minimum(rarity, _STEEP_UNTIL) ** 2 + rarity / 30)
+        self.total_delay = float(self._can_tie.sum() * self._delays[-1])
+        earliest = self.lower + self._can_tie[:, None] * self._delays
         # The margin keeps an arc that was crossed from passing for unseen by round-off.
         earliest -= _ROUNDING * self.cap
         top = np.minimum(earliest[:, self.scores.searchsorted(_GUIDED_SCORE)], self.cap)
@@ -134,8 +138,7 @@ class Cells:
 
     def delayed(self, arc: int, draws: Draws) -> Floats:
         """Return the lengths, with the delays that break ties."""
-        delay = self._delays[arc]
-        return draws.length + delay * draws.cell if delay else draws.length
+        return draws.length + self._delays.take(draws.cell) if self._can_tie[arc] else draws.length
 
     def first_unseen(self, arc: int, watched: Floats) -> NDArray[np.int16]:
         """Return the first cell that lies wholly beyond the length watched."""

@@ -162,7 +162,7 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
             first, seen = mixture, latest
 
     team = [first]
-    if jumps := Jumps.find(cells, np.full(count, strength)):
+    if (jumps := Jumps.find(cells, np.full(count, strength))) and jumps.has_small_delays:
         others, tilts = [], None
         if without := jumps.forbidden(longest=True):
             small = _late_on_average(without)

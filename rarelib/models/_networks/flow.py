@@ -42,6 +42,7 @@ _MOST_ROUNDS, _SETTLING_ROUNDS = 80, 10  # in all, and after the hit rate has be
 _MEMORY = 5  # rounds in the running average of the traffic; it grows once θ has settled
 _DAMPING = 0.6  # the traffic moves when θ does, so a full step would swing
 _BOLDEST = 2.0  # step, relative to the one that normal path lengths would call for
+_HAIR = 1e-4  # of a mean delay: enough to break a tie, too little to change a route
 # The correction of the hazard rates
 _FITTING_ESS = 150  # weights are flattened until their effective size is this
 _PRIOR_EVENTS = 10.0  # imagined in each window, so that a handful of real ones moves little
@@ -51,6 +52,7 @@ _WORST_VARIANCE = 500.0  # of one term, relative; a pilot run cannot vouch for m
 _WORST_WITH_REPEATS = 2000.0  # the spread of the repeats is a second audit
 # Pilot runs double up to this size, until one has this effective size; they seldom gain after 8.
 _LARGEST_PILOT, _PILOT_ESS, _PILOT_ROUNDS = 2**14, 250, 8
+_ROUNDS_WITH_JUMPS = 3  # one proposal for both jumps and small delays is not worth more
 _FEWEST_REPEATS = 20  # with fewer, Student's interval is both wide and unreliable
 _LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
 
@@ -74,7 +76,7 @@ def tune(run: Run, arcs: RandomArcs, threshold: float) -> Tuned:
 def _tune_on(run: Run, cells: Cells) -> Tuned:
     fits = [_fit_flow(run, cells)]
     jumps = Jumps.find(cells, fits[0].tilts)
-    if jumps and (without := jumps.forbidden(longest=False)):
+    if jumps and jumps.has_small_delays and (without := jumps.forbidden(longest=False)):
         fits.append(_fit_flow(run, without))
     busy = np.any([fit.flow > 0 for fit in fits], axis=0)
     if 2 * np.count_nonzero(busy) <= busy.size:  # else screening would cost more than it saves
@@ -100,16 +102,20 @@ def _tune_sampler(
     def audit(sampler: FlowSampler) -> Audit:
         return tuning.audit(run, sampler, count, 1024 if sampler.stages else 4096)
 
-    # One proposal that must provide for both jumps and small delays is not worth refining long.
-    rounds = 3 if jumps else _PILOT_ROUNDS
-    first, seen = (first, audit(first)) if first.stages else _refined(run, first, count, rounds)
+    if jumps:
+        # Resampling cannot tell a sample that is one jump short from one that is past. Refitting
+        # drifts to one of the places where jumps can happen, so it is kept for the small delays.
+        first, rounds = replace(first, stages=()), _ROUNDS_WITH_JUMPS * jumps.has_small_delays
+    else:
+        rounds = 0 if first.stages else _PILOT_ROUNDS
+    first, seen = _refined(run, first, count, rounds) if rounds else (first, audit(first))
     team = [first]
     if jumps:
-        # These do not resample, which at a stronger tilt would keep only the samples that jumped.
-        others += [
-            FlowSampler(graph, Proposal(cells, cells.weighted(exponents)), ())
-            for exponents in jumps.variations(fits[1].tilts if others else None)
-        ]
+        variants = jumps.postponed()
+        if jumps.has_small_delays:
+            variants += jumps.variations(fits[1].tilts if others else None)
+        others += [FlowSampler(graph, Proposal(cells, cells.weighted(x)), ()) for x in variants]
+    if others:
         team, seen = tuning.choose_team([first, *others], audit) or (team, seen)
 
     resamples = any(member.stages for member in team)
@@ -127,6 +133,7 @@ def _tune_sampler(
         cost=4 * len(team) * count / len(fit.mass),
         details=arcs.details(fit.strength, fit.flow, cells.stretch(fit.mass)),
         warnings=cells.doubts(fit.mass, trusted),
+        has_slope=not jumps or jumps.has_small_delays,
     )
 
 
@@ -142,7 +149,7 @@ def _fit_flow(run: Run, cells: Cells) -> Fit:
         hit_rates.append(float(np.mean(distance[-1] > threshold)))
         settled += bool(settled or hit_rates[-1] > _HIT_RATE / 2)
         step = max(1 / rounds, 1 / (_MEMORY + settled / 2))
-        flow += step * (graph.route(lengths, distance) - flow)
+        flow += step * (_traffic(cells, mass, lengths, distance, rng) - flow)
         usage = cells.arcs.usage(flow)
 
         gain = _DAMPING * _shortfall(np.minimum(distance[-1], 2 * cells.cap), hit_rates[-1], cells)
@@ -154,6 +161,21 @@ def _fit_flow(run: Run, cells: Cells) -> Fit:
     if not reached and tuning.should_settle(run):
         raise BudgetSpent(tuning.deadline(run).reason)
     return Fit(mass, strength, flow, strength * usage, reached)
+
+
+def _traffic(
+    cells: Cells, mass: Floats, lengths: Floats, distance: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return the share of the shortest paths that take each link.
+
+    Laws with atoms make many paths tie. If the same one always won, its arcs would be tilted as
+    hard as a real bottleneck. So a tie tends to go to the arcs that are least delayed on average.
+    """
+    if cells.total_delay:
+        mean_delays = cells.means(mass) - cells.capped[:, 0]
+        lengths = lengths + _HAIR * mean_delays[:, None] * rng.standard_exponential(lengths.shape)
+        distance = cells.arcs.graph.distances(lengths)
+    return cells.arcs.graph.route(lengths, distance)
 
 
 def _shortfall(paths: Floats, hit_rate: float, cells: Cells) -> float:

@@ -191,9 +191,8 @@ def _own_method(
         if chance > crude.COMMON or (has_hits and 1 - chance < chance * rival):
             default_n = max(int(10 * crude.FEWEST_HITS / chance), 100_000)
             return crude.crude_tail(run, arcs, threshold, longest=longest, default_n=default_n)
-        if not (tuned.trusted or should_settle(run)):
-            # Where arcs fail outright splitting finds no slope; the tuned method runs, and warns.
-            with suppress(ThresholdNotReached):
+        if tuned.has_slope and not (tuned.trusted or should_settle(run)):
+            with suppress(ThresholdNotReached):  # then the tuned method runs, and warns
                 score = partial(arcs.score, longest=longest)
                 split = solve_tail(run, score, arcs.laws, threshold, "splitting")
                 if longest and arcs.tasks:  # splitting does not see which tasks made it late

@@ -7,9 +7,9 @@ Both may end as a *team* of proposals, whose terms add up to one estimate. As th
 that can fail outright, or has a heavy tail, starts to *jump* while the other lengths have hardly
 moved. The threshold is then reached and the fit stops, though small delays may be the likelier
 cause. So the fit is repeated with jumps forbidden, and further proposals keep the jumps but vary
-the tilt of the small delays. Every sample is shared among the proposals in proportion to their
-densities, which keeps the sum of their estimates unbiased: the balance heuristic of multiple
-importance sampling (Owen and Zhou, 2000).
+the tilt of the small delays, or postpone the jumps. Every sample is shared among the proposals in
+proportion to their densities, which keeps the sum of their estimates unbiased: the balance
+heuristic of multiple importance sampling (Owen and Zhou, 2000).
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ _LEAST_FALL, _LEAST_RISE = 0.3, 1.5  # of the log density, into a valley and out
 _FEWEST_JUMPS = 0.02  # in a sample, on average; rarer ones have not held the tilt back
 _WEAKER = (0.0, 0.5)  # times the fitted tilt
 _STRONGER = 1.7 ** np.arange(1, 11)  # steps so close that no tilt between two is far from both
+_COST_A_PART, _MOST_PARTS = 3.0, 4  # one sample in e³ = 20 passes a part without a jump
 _BETWEEN = (1 / 3, 2 / 3)  # of the way to the tilt without jumps, if there is one
 
 
@@ -83,6 +84,7 @@ class Tuned:
     cost: float  # of a term, in draws of crude simulation
     details: Mapping[str, Any]
     warnings: Sequence[str]
+    has_slope: bool = True  # for splitting to climb; arcs that only fail outright give none
 
 
 def should_settle(run: Run) -> bool:
@@ -161,15 +163,19 @@ class Jumps:
 
     @classmethod
     def find(cls, cells: Cells, tilts: Floats) -> Jumps | None:
-        """Return None unless there are both jumps and small delays."""
+        """Return None unless the tilted arcs often jump."""
         logs = cells.log_mass + cells.exponents(tilts)
         fall = np.maximum.accumulate(logs, axis=1) - logs
         rise = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - logs
         rise[fall < _LEAST_FALL] = 0.0
         valley = np.where(rise.max(axis=1) > _LEAST_RISE, rise.argmax(axis=1), logs.shape[1])
         jumps = cls(cells, tilts, np.arange(logs.shape[1]) > valley[:, None])
-        common = cells.tilted(tilts)[jumps.beyond].sum() > _FEWEST_JUMPS
-        return jumps if common and (jumps._longest_delays() > cells.middle[:, 0]).any() else None
+        return jumps if cells.tilted(tilts)[jumps.beyond].sum() > _FEWEST_JUMPS else None
+
+    @property
+    def has_small_delays(self) -> bool:
+        """Whether any arc can be late short of a jump; if not, a team has nothing to vary."""
+        return bool((self._longest_delays() > self.cells.middle[:, 0]).any())
 
     def forbidden(self, *, longest: bool) -> Cells | None:
         """Return the cells without jumps, if the threshold can be reached on those."""
@@ -191,6 +197,24 @@ class Jumps:
         else:
             ladder += [self.tilts + share * (tilts_without - self.tilts) for share in _BETWEEN]
         return [self._exponents(tilts) for tilts in ladder]
+
+    def postponed(self) -> list[Floats]:
+        """Return exponents that leave the jumps untilted up to some point on the way.
+
+        A late cut counts only in the samples that pass all earlier ones, and the tilt can make
+        those very rare. Arcs into the target are not drawn, so they are never in the way.
+        """
+        graph, exponents = self.cells.arcs.graph, self.cells.exponents(self.tilts)
+        tails, heads, arcs = graph.ends
+        drawn = (arcs >= 0) & (heads < graph.size - 1)
+        place = np.full(len(exponents), graph.size)
+        np.minimum.at(place, arcs[drawn], tails[drawn])
+        log_passing = np.log(self.cells.weighted(exponents).sum(axis=1, where=~self.beyond) + 1e-9)
+        cost = np.bincount(place, -log_passing, graph.size)[: graph.size - 1].cumsum()
+        parts = min(int(cost[-1] / _COST_A_PART), _MOST_PARTS)
+        ends = np.unique(cost.searchsorted(np.linspace(0, cost[-1], parts + 1)[1:]))
+        flat = np.minimum(exponents, (self.tilts * self._longest_delays())[:, None])
+        return [np.where(place[:, None] <= end, flat, exponents) for end in ends]
 
     def _at_longest(self, tilts: Floats) -> bool:
         """Whether, short of a jump, every tilted arc is likeliest near its longest delay."""
