@@ -187,6 +187,7 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
             first.strength, first.flow, 1 + usage * (cells.stretch(first.mass) - 1)
         ),
         warnings=cells.doubts(busiest, trusted),
+        has_jumps=jumps is not None,
     )
 
 

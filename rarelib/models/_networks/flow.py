@@ -133,7 +133,7 @@ def _tune_sampler(
         cost=4 * len(team) * count / len(fit.mass),
         details=arcs.details(fit.strength, fit.flow, cells.stretch(fit.mass)),
         warnings=cells.doubts(fit.mass, trusted),
-        has_slope=not jumps or jumps.has_small_delays,
+        has_jumps=jumps is not None,
     )
 
 

@@ -191,7 +191,9 @@ def _own_method(
         if chance > crude.COMMON or (has_hits and 1 - chance < chance * rival):
             default_n = max(int(10 * crude.FEWEST_HITS / chance), 100_000)
             return crude.crude_tail(run, arcs, threshold, longest=longest, default_n=default_n)
-        if tuned.has_slope and not (tuned.trusted or should_settle(run)):
+        # Splitting needs a slope to climb, and discrete arcs that jump give it none.
+        is_flat = tuned.has_jumps and all(law.discrete for law in arcs.laws)
+        if not (tuned.trusted or is_flat or should_settle(run)):
             with suppress(ThresholdNotReached):  # then the tuned method runs, and warns
                 score = partial(arcs.score, longest=longest)
                 split = solve_tail(run, score, arcs.laws, threshold, "splitting")

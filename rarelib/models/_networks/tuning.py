@@ -84,7 +84,7 @@ class Tuned:
     cost: float  # of a term, in draws of crude simulation
     details: Mapping[str, Any]
     warnings: Sequence[str]
-    has_slope: bool = True  # for splitting to climb; arcs that only fail outright give none
+    has_jumps: bool
 
 
 def should_settle(run: Run) -> bool:
