@@ -167,9 +167,14 @@ def _given_column(table: Table, column: str | int) -> int:
 
 def _loss_column(table: Table, top: list[Row]) -> int:
     """Choose the column of losses, and warn of another that could be them or that counts them."""
-    if table.width == 1:
-        return 0
     header = table.header or Row(0, [])
+    if table.width == 1:
+        if plain_name(header.cell(0)) and is_numbering(header.cell(0)):
+            warn(
+                f"the only column, {header.cell(0)!r}, seems to number or date the rows; "
+                "if it holds the losses, confirm that with column="
+            )
+        return 0
     numeric = [at for at in range(table.width) if any(is_number(row.cell(at)) for row in top)]
     named = [at for at, name in enumerate(header.cells) if _LOSS_NAME.fullmatch(plain_name(name))]
     values = [at for at in numeric if not (header.cells and is_numbering(header.cell(at)))]

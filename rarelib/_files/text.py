@@ -311,13 +311,14 @@ def _is_one_column(
     widths = {len(_split(line, delimiter)) for line in numbers}
     above = lines[: lines.index(numbers[0])]
     header_width = len(_split(above[-1], delimiter)) if above else None
-    if widths == {1} or header_width == 1:
+    if header_width == 1:
         return True
     # "id,loss" names two columns, but "Loss, EUR" and "Claim amount" may well name one.
     if delimiter == "," and above and ", " not in above[-1]:
         return False
     if (
-        len(widths) > 1
+        widths == {1}
+        or len(widths) > 1
         or header_width not in (None, *widths)
         or (delimiter == "," and decimal is not None)
     ):

@@ -423,6 +423,17 @@ def test_ignored_counts_are_named_with_the_way_to_use_them(name):
     assert np.repeat(read(text, "Loss"), np.array(read(text, name), dtype=int)).mean() == 370
 
 
+@pytest.mark.parametrize("text", ["Year\n2001\n2002", "Year,Loss\n2001,\n2002,"])
+def test_years_are_not_taken_for_losses_in_silence(text):
+    with pytest.raises((UserWarning, ValueError), match=r"date the rows|has no loss"):
+        read(text)
+
+
+@pytest.mark.parametrize("header", ["Loss,Note", "x,y", "Loss, EUR"])
+def test_an_empty_last_column_is_passed_over(header):
+    assert read(f"{header}\n12,\n13,") == [12, 13]
+
+
 def test_whole_numbers_beside_unordered_losses_are_not_counts():
     assert read("Loss,Age\n100,41\n900,35\n250,60") == [100, 900, 250]
 
