@@ -49,7 +49,8 @@ def as_workbook(text):
     [
         HOUSE,
         HOUSE.encode("utf-16"),
-        as_workbook(HOUSE),
+        # A workbook's bytes hold the time, and parallel workers must agree on a test's name.
+        pytest.param(as_workbook(HOUSE), id="workbook"),
         "House, plan 2\n\n" + HOUSE,
         HOUSE.replace(",", ";").replace("; ", ",").replace('"', "").replace(".", ","),
         *(HOUSE.replace('"Design, Permit"', cell) for cell in ["Design;permit", "Design Permit"]),
