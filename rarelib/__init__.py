@@ -18,7 +18,7 @@ from rarelib._files.networks import read_network
 from rarelib._files.projects import read_project
 from rarelib.core._diagnostics import effective_sample_size, pareto_index
 from rarelib.core._estimate import Estimate
-from rarelib.laws._public import cumulant, layer, lundberg_root, rate_function, tilt
+from rarelib.laws._transforms import cumulant, layer, lundberg_root, rate_function, tilt
 from rarelib.methods._antithetic_pairs import antithetic_pairs
 from rarelib.methods._conditional_monte_carlo import conditional_monte_carlo
 from rarelib.methods._control_variates import control_variates, control_weights

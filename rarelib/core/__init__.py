@@ -1,1 +1,19 @@
-"""Private machinery shared by every estimator: results, the runner, diagnostics, tilting."""
+"""What every estimator shares, and the type names used throughout the library.
+
+`_run` is the runner, `_tally` what a chunk returns, `_diagnostics` the judge of a sample and
+`_estimate` the result. `_checks`, `_resampling` and `_workers` do what they say.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]  # 32 bits in a browser
+Shape: TypeAlias = int | tuple[int, ...]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Workers: TypeAlias = int | Executor
+Sampler: TypeAlias = Callable[[np.random.Generator, Shape], Floats]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rarelib.core._types import Floats, Shape
+from rarelib.core import Floats, Shape
 
 
 def number(name: str, value: Any, *, allow_infinite: bool = False) -> float:

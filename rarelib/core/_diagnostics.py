@@ -30,7 +30,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 
 if TYPE_CHECKING:
     from rarelib.core._tally import Tally

@@ -12,7 +12,7 @@ space models; compared with other schemes by Douc, Cappé and Moulines (2005).
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 
 Indices = NDArray[np.intp]
 

@@ -11,8 +11,13 @@ An estimator, marked `@estimator`, says how to simulate one chunk and leaves the
 
 Chunk number i always has the same size and the same random stream, and chunks are merged in
 order. So a seed gives the same bits however many workers share the chunks, unless
-``max_seconds`` shortens or drops one. Read next: `_plan` for the sizes, `_tally` for what a chunk
-returns, and `_diagnostics` for the warnings.
+``max_seconds`` shortens or drops one. The sizes follow from the cost of a draw, which the
+model states in a `Plan`, and never from a clock.
+
+The runner stops between chunks. But set-up can be slow too, as the table of a law is, and so can
+one long path. Such code calls `check_time`, and `estimator` reports what that raises.
+
+Read next: `_tally` for what a chunk returns, and `_diagnostics` for the warnings.
 """
 
 import itertools
@@ -22,21 +27,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import replace
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from numbers import Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from rarelib.core import Floats, Seed, Workers, _workers
 from rarelib.core import _checks as check
-from rarelib.core import _workers
-from rarelib.core._deadline import SLACK, BudgetSpent, Deadline, current
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
 from rarelib.core._tally import Summary
-from rarelib.core._types import Floats, Seed, Workers
 
 P = ParamSpec("P")
 S = TypeVar("S", bound=Summary)
@@ -49,6 +52,121 @@ MOST_DRAWS = 10**13  # days of the cheapest simulation
 _PATIENCE, _HOPELESS = 100, 100_000
 _SECONDS_BEFORE_BAR = 2.0  # a shorter run needs none
 _FIRST_BATCH = 8  # rows on which a function is first timed
+
+
+GRACE = 0.1  # work may end this many seconds past max_seconds, or this share of it
+
+# Costs are in normal variables, of which NumPy draws about 5e7 a second.
+_CHUNK_COST = 2**22  # a tenth of a second, so that Ctrl-C and max_seconds act promptly
+_DEFAULT_COST = 1e8  # two seconds, for a run with neither n nor rel_error
+_CHUNK_NUMBERS = 2**20  # 8 MB an array; larger ones fall out of the processor's cache
+_LONGEST_CHUNK = 2**16  # by then Python's overhead is no longer felt
+# A user's function may take a second or a megabyte a draw: start small and stay modest.
+_FIRST_USER_CHUNK, _LONGEST_USER_CHUNK = 8, 2**14
+# Fewer draws give no error bar; more are seldom wanted unasked.
+_FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 100, 100_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the runner must know about one draw.
+
+    Attributes
+    ----------
+    cost : float, optional
+        Its time, in normal variables, to within a factor of a few. None if it calls a user's
+        function, whose time cannot be known.
+    width : float
+        The numbers that it holds in one array, such as the inputs or the arcs.
+    least : int
+        Chunks grow to at least this many draws, and start at half of it. For a simulation
+        whose Python loop is so long that few draws take as much time as many.
+    block : int
+        Draws come in multiples of this: 2 for pairs, or the size of one independent repeat.
+    fewest_blocks : int
+        A run makes at least this many blocks, time and budget allowing.
+    default_n, default_rel_error : optional
+        The goal if the user sets none. Without either, the sample size follows ``cost``.
+    budget : int, optional
+        The draws that ``max_evaluations`` leaves, if a draw takes several; no more are ever
+        started. It must allow one block.
+    """
+
+    cost: float | None = None
+    width: float = 1
+    least: int = 1
+    block: int = 1
+    fewest_blocks: int = 1
+    default_n: int | None = None
+    default_rel_error: float | None = None
+    budget: int | None = None
+
+    @property
+    def chunk(self) -> int:
+        """The draws in a full chunk, which is also a good batch for tuning."""
+        if self.cost is None:
+            draws: float = _LONGEST_USER_CHUNK
+        else:
+            draws = min(_CHUNK_COST / max(self.cost, 1), _LONGEST_CHUNK)
+        return self.whole(max(min(draws, _CHUNK_NUMBERS / max(self.width, 1)), self.least))
+
+    @property
+    def n(self) -> int:
+        """The default sample size."""
+        affordable = _DEFAULT_COST / max(self.cost or 1, 1)
+        return self.default_n or int(min(max(affordable, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT))
+
+    def next_chunk(self, drawn: int) -> int:
+        """Return the size of the chunk that follows ``drawn`` draws.
+
+        It adds half as many again, so that an easy target is not overshot by more than that.
+        """
+        first = _FIRST_USER_CHUNK if self.cost is None else self.chunk // 8
+        return self.whole(min(max(drawn // 2, first, self.least // 2), self.chunk))
+
+    def whole(self, draws: float) -> int:
+        """Round down to whole blocks, but to no less than one."""
+        return max(int(draws // self.block), 1) * self.block
+
+    def at_least(self, draws: int) -> int:
+        """Round up to whole blocks, and to no less than the fewest."""
+        return max(math.ceil(draws / self.block), self.fewest_blocks) * self.block
+
+
+class BudgetSpent(Exception):
+    """Time or evaluations ran out. The message is a sentence that can serve as a warning."""
+
+
+class Deadline(NamedTuple):
+    moment: float = math.inf  # by the wall clock, which other processes share
+    reason: str = ""
+
+    @classmethod
+    def after(cls, max_seconds: float) -> Self:
+        """Leave the runner time to stop by itself first, so that its last chunk is not lost."""
+        moment = time.time() + max_seconds + 1.5 * GRACE * max(max_seconds, 1.5)
+        return cls(moment, f"max_seconds={max_seconds:g} cut the run short.")
+
+    def call(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> T:
+        """Call a function with this deadline in force."""
+        token = _CURRENT.set(self)
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _CURRENT.reset(token)
+
+
+_CURRENT: ContextVar[Deadline] = ContextVar("deadline")  # so that runs on two threads do not meet
+
+
+def current_deadline() -> Deadline:
+    return _CURRENT.get(Deadline())
+
+
+def check_time() -> None:
+    """Raise `BudgetSpent` if the running estimator's deadline has passed."""
+    if time.time() > (deadline := current_deadline()).moment:
+        raise BudgetSpent(deadline.reason)
 
 
 def estimator(function: Callable[P, Estimate]) -> Callable[P, Estimate]:
@@ -137,10 +255,8 @@ class Run:
     def map(self, task: Callable[[np.random.Generator, Any], T], items: Iterable[Any]) -> list[T]:
         """Return ``task(rng, item)`` for each item, on the workers, each with its own stream."""
         calls = zip(self._seeds(), items, strict=False)
-        return [
-            result
-            for result, _ in self._pool.in_order(partial(current().call, _seeded, task), calls)
-        ]
+        seeded = partial(current_deadline().call, _seeded, task)
+        return [result for result, _ in self._pool.in_order(seeded, calls)]
 
     def evaluate(
         self,
@@ -172,7 +288,7 @@ class Run:
         first = min(_FIRST_BATCH, len(rows)) if self._seconds_a_row is None else 0
         for start, stop in (0, first), (first, len(rows)):
             # Work that is over in a moment is not worth handing out.
-            quick = (self._seconds_a_row or math.inf) * len(rows) < SLACK / 10
+            quick = (self._seconds_a_row or math.inf) * len(rows) < GRACE / 10
             pool = _workers.Pool(1) if quick else self._pool
             with closing(pool.in_order(function, batches(start, stop), late)) as results:
                 for values, seconds in results:
@@ -195,10 +311,10 @@ class Run:
             started = time.perf_counter()
             simulate(np.random.default_rng(0), size)
             seconds = max(time.perf_counter() - started, 1e-9)
-            left = max(self.max_seconds - self.seconds, SLACK)
+            left = max(self.max_seconds - self.seconds, GRACE)
             fitting = int(size * left / 4 / seconds)
             # A small trial is mostly overhead, so enlarge it while that is cheap.
-            if fitting >= wanted or size >= wanted or 4 * seconds > SLACK * left:
+            if fitting >= wanted or size >= wanted or 4 * seconds > GRACE * left:
                 return max(min(fitting, wanted), 2)
             size *= 4
         return wanted
@@ -298,7 +414,7 @@ class Run:
         self._end_tuning()
         self._tuning_bar = _Bar(disable=True)  # a chunk that calls `evaluate` needs no second bar
         bar = self._bar(most if most < math.inf else None, unit=" draws", leave=bool(self.progress))
-        task = partial(current().call, _seeded, simulate)
+        task = partial(current_deadline().call, _seeded, simulate)
         try:
             with closing(pool.in_order(task, chunks(), late)) as results:
                 for chunk, seconds in results:
@@ -315,7 +431,7 @@ class Run:
 
     def _in_time(self, size: int, seconds_a_draw: float, block: int) -> int:
         """Shorten a chunk that would end well past ``max_seconds``, to 0 if no block fits."""
-        left = max(self.max_seconds - self.seconds, 0) + SLACK * max(self.max_seconds, 1)
+        left = max(self.max_seconds - self.seconds, 0) + GRACE * max(self.max_seconds, 1)
         if size * seconds_a_draw <= left:
             return size
         return int(left / seconds_a_draw / block) * block
@@ -327,9 +443,9 @@ class Run:
         if self.workers == 1 and self.max_seconds == math.inf and not watched:
             return rows
         # Batches lengthen with the run, in case most of a call's time is overhead.
-        seconds = SLACK * max(self.seconds / 2, 1)
+        seconds = GRACE * max(self.seconds / 2, 1)
         if self.workers != 1:  # leave some for the others
-            seconds = min(seconds, max(rows * self._seconds_a_row / 8, SLACK / 10))
+            seconds = min(seconds, max(rows * self._seconds_a_row / 8, GRACE / 10))
         # Powers of two keep vectorised arithmetic rounding each row in the same way.
         return 2 ** int(math.log2(max(seconds / self._seconds_a_row, 1)))
 

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from rarelib.core import Floats
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._types import Floats
 
 
 class Summary(Protocol):

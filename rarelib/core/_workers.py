@@ -16,8 +16,8 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from rarelib.core import Workers
 from rarelib.core import _checks as check
-from rarelib.core._types import Workers
 
 T = TypeVar("T")
 

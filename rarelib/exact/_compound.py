@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 from rarelib.exact._lattice_sums import atom_step, lattice_step, log_transformed, untrusted
 from rarelib.laws import Law, as_law, light_tailed
 from rarelib.models._compound.model import Compound

@@ -18,8 +18,8 @@ from fractions import Fraction
 import numpy as np
 from scipy import fft, special
 
+from rarelib.core import Floats, Ints
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats, Ints
 from rarelib.laws import Law
 from rarelib.models._sums.counts import Counts
 

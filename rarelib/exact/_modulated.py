@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 from rarelib.models._modulated.arrivals import ModulatedArrivals, generator_of
 
 # These limits keep a call to seconds: the work grows as the level, as the cube of the states, and

@@ -20,8 +20,8 @@ import numpy as np
 from scipy import sparse, special, stats
 from scipy.sparse import csgraph
 
+from rarelib.core import Floats
 from rarelib.core._resampling import systematic
-from rarelib.core._types import Floats
 from rarelib.models._networks.graph import Graph, adjacency
 
 MAX_STATES = 1_000_000  # by the forecast

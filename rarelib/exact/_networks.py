@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 from rarelib.exact._network_chain import chain_tail
 from rarelib.laws import Law
 from rarelib.models._networks.graph import NO_LENGTH, Graph

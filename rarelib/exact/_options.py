@@ -16,7 +16,7 @@ price of 1, which would not be so with an FFT.
 import numpy as np
 from scipy import special
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 from rarelib.models._options.contracts import (
     BlackScholes,
     Option,

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, linalg, signal, special
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 from rarelib.exact._lattice_sums import untrusted
 from rarelib.laws import Law, as_law, light_tailed, lundberg, require_non_negative
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 from rarelib.exact._sums import on_half_line, sum_tail
 from rarelib.laws import Law, as_law
 

@@ -24,8 +24,8 @@ import numpy as np
 from scipy import special, stats
 from scipy.interpolate import PPoly, splrep
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 from rarelib.exact._lattice_sums import log_transformed, untrusted
 from rarelib.laws import Law, as_law
 from rarelib.models._sums.counts import Panjer

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)  # on each panel
 _PANEL = 2.0  # standard deviations, over which twelve nodes integrate a normal density fully

@@ -14,12 +14,10 @@ from rarelib.laws._given import columns_by_law as columns_by_law
 from rarelib.laws._given import lists_laws as lists_laws
 from rarelib.laws._given import require_non_negative as require_non_negative
 from rarelib.laws._law import Law as Law
-from rarelib.laws._layer import Layer as Layer
-from rarelib.laws._layer import layer_of as layer_of
+from rarelib.laws._law import Layer as Layer
 from rarelib.laws._normal_scores import FULL_REACH as FULL_REACH
 from rarelib.laws._normal_scores import NormalScores as NormalScores
 from rarelib.laws._normal_scores import scored as scored
-from rarelib.laws._public import root_of_step as root_of_step
 from rarelib.laws._tilts import Cumulants as Cumulants
 from rarelib.laws._tilts import SumSampler as SumSampler
 from rarelib.laws._tilts import TiltOutOfReach as TiltOutOfReach
@@ -28,3 +26,5 @@ from rarelib.laws._tilts import increasing_root as increasing_root
 from rarelib.laws._tilts import light_tailed as light_tailed
 from rarelib.laws._tilts import lundberg as lundberg
 from rarelib.laws._tilts import saddlepoint as saddlepoint
+from rarelib.laws._transforms import layer_of as layer_of
+from rarelib.laws._transforms import root_of_step as root_of_step

@@ -1,6 +1,6 @@
 """Laws that are not discrete: tabulated ones, and the closed forms that need no table.
 
-A tabulated law may have atoms beside its density. All are in standard form, and `_layer.py`
+A tabulated law may have atoms beside its density. All are in standard form, and `Layer`
 gives them a location and a scale.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from rarelib.core._types import Floats, Sampler, Shape
+from rarelib.core import Floats, Sampler, Shape
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE, TABLE_DEPTH, Law
 from rarelib.laws._survey import Source, is_denormal
 from rarelib.laws._tabulate import Tabulation, tabulate

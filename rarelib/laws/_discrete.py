@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rarelib.core._types import Floats, Sampler, Shape
+from rarelib.core import Floats, Sampler, Shape
 from rarelib.laws._continuous import TOLERANCE, Tabulated, decay_rate
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE, TABLE_DEPTH, Law
 from rarelib.laws._survey import ROUND_OFF, Source

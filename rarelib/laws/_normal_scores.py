@@ -17,12 +17,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rarelib.core._deadline import check_time
-from rarelib.core._types import Floats, Ints
+from rarelib.core import Floats, Ints
+from rarelib.core._run import check_time
 from rarelib.laws._continuous import Normal
 from rarelib.laws._given import as_laws
-from rarelib.laws._law import Law, beyond_trust
-from rarelib.laws._layer import Layer
+from rarelib.laws._law import Law, Layer, beyond_trust
 
 FULL_REACH = 37.0  # Phi(-37) = 6e-300, about the smallest probability that a float can hold
 _GRID_ENTRIES = 2**23  # for all laws together: 64 MB

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 
 _OUTER_PANEL = 2000.0  # in w: from anywhere, far enough for exp to underflow or overflow
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from rarelib.core import _deadline as deadline
-from rarelib.core._types import Floats, Shape
+from rarelib.core import Floats, Shape
+from rarelib.core._run import GRACE, check_time, current_deadline
 from rarelib.laws._continuous import TOLERANCE, Tabulated
 from rarelib.laws._discrete import Lattice, Table
 from rarelib.laws._law import NO_POINTS, TABLE_DEPTH, Law
@@ -87,13 +87,13 @@ class Functions:
     def ask(self, method: str, x: Floats) -> Floats:
         """Return the function's values; if it is slow, in pieces that a time limit can stop."""
         x = np.asarray(x, dtype=float)
-        if deadline.current().moment == math.inf:
+        if current_deadline().moment == math.inf:
             return self._answers(method, x)
         pieces, rest = [NO_POINTS], x.ravel()
         while rest.size:
-            if self._seconds > 2 * deadline.SLACK:  # a quick law is never worth losing a run for
-                deadline.check_time()
-            size = 1 + int(min(deadline.SLACK / self._seconds, 4) * self._asked)
+            if self._seconds > 2 * GRACE:  # a quick law is never worth losing a run for
+                check_time()
+            size = 1 + int(min(GRACE / self._seconds, 4) * self._asked)
             started = time.perf_counter()
             pieces.append(self._answers(method, rest[:size]))
             self._seconds += time.perf_counter() - started

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE
 from rarelib.laws._quantile_table import Axis
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 from rarelib.laws._quantile_table import QuantileTable, fit_panels
 from rarelib.laws._survey import LEAST_TAIL, ROUND_OFF, End, Source, Survey, Walk, bisect
 

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._quasi_monte_carlo import on_unit_cube, open_uniforms
 from rarelib.methods._stratified_sampling import StratumMeans
 

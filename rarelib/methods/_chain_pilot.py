@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rarelib.core import Floats
 from rarelib.core._resampling import Indices, systematic
-from rarelib.core._types import Floats
 from rarelib.methods._levels import ThresholdNotReached, next_level, upper_quantile
 from rarelib.methods._markov_chain import Chain, Exits, States, Watch, joined
 from rarelib.methods._splitting import SURVIVAL, Particles

@@ -23,13 +23,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
 
 Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 

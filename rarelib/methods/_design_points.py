@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from rarelib.core._deadline import BudgetSpent
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import Run
-from rarelib.core._types import Floats
+from rarelib.core._run import BudgetSpent, Run
 from rarelib.laws import NormalScores, scored
 from rarelib.methods._levels import Score
 from rarelib.methods._model import Model

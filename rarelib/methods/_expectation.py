@@ -10,12 +10,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Seed, Workers
 
 
 @estimator

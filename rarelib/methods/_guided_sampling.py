@@ -19,11 +19,10 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Ints
 from rarelib.laws import NormalScores
 from rarelib.methods._levels import Score
 from rarelib.methods._model import FAULT, FIRST_ROWS

@@ -17,12 +17,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run, estimator
+from rarelib.core._run import PROBABILITY, Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Seed, Workers
 from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot, choose_levels, replay
 from rarelib.methods._levels import ThresholdNotReached
 from rarelib.methods._markov_chain import Chain, OfStates, Step, checked_chain

@@ -19,13 +19,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
-from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import BudgetSpent, Plan, Run, estimator
 from rarelib.core._tally import Tally, scaled_terms
-from rarelib.core._types import Floats, Seed, Workers
 from rarelib.laws import Law, as_law, as_laws, lists_laws
 
 _DEFAULT_DEFENSIVE_SHARE = 0.1  # bounds the weights by 10, for a ninth more second moment

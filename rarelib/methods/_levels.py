@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 
 Score = Callable[[Floats], Floats]
 

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._deadline import check_time
 from rarelib.core._resampling import Indices
-from rarelib.core._run import Run
-from rarelib.core._types import Floats
+from rarelib.core._run import Run, check_time
 
 States = NDArray[Any]  # shape (size, d)
 Step = Callable[[np.random.Generator, States], ArrayLike]

@@ -16,11 +16,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats
 from rarelib.methods._levels import Score
 from rarelib.methods._normal_mixture import MOST_COMPONENTS, NormalMixture, cluster
 from rarelib.methods._scouts import FarSteps, scout

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._deadline import BudgetSpent
-from rarelib.core._run import Run
-from rarelib.core._types import Floats
+from rarelib.core._run import BudgetSpent, Run
 from rarelib.methods._levels import just_above
 
 _LARGEST = 1e307  # stands for an infinite score, since levels need arithmetic

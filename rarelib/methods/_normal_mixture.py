@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rarelib.core import Floats
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats
 
 MOST_COMPONENTS = 64  # a few hundred scouts cannot describe more
 _DEFENSIVE_SHARE = 0.25  # costs at most a third more variance

@@ -13,13 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._stratified_sampling import StratumMeans, checked_probabilities
 
 Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]

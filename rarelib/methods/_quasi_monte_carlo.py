@@ -21,13 +21,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
+from rarelib.core import Floats, Seed, Shape, Workers
 from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Repeats, Tally
-from rarelib.core._types import Floats, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, as_laws, columns_by_law, lists_laws
 
 # Maps uniforms (size, d) to values and, under importance sampling, their log weights. It may draw

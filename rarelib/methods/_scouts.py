@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rarelib.core import Floats
 from rarelib.core._run import Run
-from rarelib.core._types import Floats
 from rarelib.methods._levels import Score, just_above
 from rarelib.methods._subset_simulation import pcn_move
 

@@ -23,13 +23,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
 from rarelib.core._resampling import Indices, systematic_by_group
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Repeats, Tally
-from rarelib.core._types import Floats
 
 Particles = tuple[NDArray[Any], ...]  # arrays with one row for each particle
 

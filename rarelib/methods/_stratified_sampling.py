@@ -20,13 +20,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats, Ints, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally, scaled_terms
-from rarelib.core._types import Floats, Ints, Seed, Workers
 from rarelib.methods._quasi_monte_carlo import DesignRepeats, open_uniforms
 
 # Maps stratified uniforms to values and, under importance sampling, their log weights.

@@ -22,10 +22,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._resampling import Indices, systematic
 from rarelib.core._run import PROBABILITY, Run
-from rarelib.core._types import Floats
 from rarelib.laws import NormalScores, scored
 from rarelib.methods._levels import Score, ThresholdNotReached, just_above, next_level, not_reached
 from rarelib.methods._splitting import (

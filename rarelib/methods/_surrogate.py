@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 from rarelib.laws import NormalScores
 from rarelib.methods._levels import Score, just_above
 

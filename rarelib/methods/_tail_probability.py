@@ -23,13 +23,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
-from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run, estimator, unfinished
+from rarelib.core._run import PROBABILITY, BudgetSpent, Plan, Run, estimator, unfinished
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
 from rarelib.laws import Law, NormalScores, as_law, as_laws, columns_by_law, scored
 from rarelib.methods._cross_entropy import CrossEntropyOptions, cross_entropy
 from rarelib.methods._design_points import Found, described

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rarelib.core import Floats, Shape
 from rarelib.core._diagnostics import FEWEST_HITS
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Shape
 from rarelib.laws import Law
 
 # draw(rng, shape) returns the steps, and how long each takes if the walk keeps a clock.

@@ -25,12 +25,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._deadline import BudgetSpent
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, BudgetSpent, Plan, Run
 from rarelib.core._tally import Tally, log_sum
-from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells

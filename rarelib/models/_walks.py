@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from rarelib.core import Floats, Sampler, Seed, Shape, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Sampler, Seed, Shape, Workers
 from rarelib.laws import Law, as_law, light_tailed, lundberg, root_of_step
 from rarelib.models import _first_passage as paths
 from rarelib.models._passage_blocks import Walk, block_estimate

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._types import Floats
 from rarelib.models._networks.graph import Link, adjacency
 from rarelib.models._networks.network import Network, Project, check_network
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from rarelib.core._types import Floats
+from rarelib.core import Floats
 
 _SPOT, _RATE, _VOLATILITY, _PATHS = 110.0, 0.05, 0.2, 10_000
 _MEDIAN_RETURN = _RATE - _VOLATILITY**2 / 2  # the maturity is one year

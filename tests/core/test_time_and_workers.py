@@ -12,9 +12,7 @@ from own_laws import own
 from scipy import stats
 
 import rarelib as rl
-from rarelib.core._deadline import BudgetSpent
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import BudgetSpent, Plan, Run
 from rarelib.core._tally import Tally
 
 

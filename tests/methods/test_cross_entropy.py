@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import rarelib as rl
 from rarelib.laws import as_law
-from rarelib.methods._cross_entropy_families import Beta, solve_beta
+from rarelib.methods._cross_entropy import Beta, solve_beta
 
 EXPONENTIAL_ARCS = [stats.expon(scale=mean) for mean in (0.25, 0.4, 0.1, 0.3, 0.2)]
 BETA_SHAPES = [(0.35, 0.35), (0.4, 0.44), (0.31, 0.31), (0.43, 0.43), (0.42, 0.42)]

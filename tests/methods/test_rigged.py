@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rarelib.methods._rigged import _LAWS, Rigged
+from rarelib.methods._shortcuts import _LAWS, Rigged
 
 ARGUMENTS = {
     "beta": (2, 3),

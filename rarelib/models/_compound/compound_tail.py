@@ -11,10 +11,10 @@ Where the count itself can jump, each of its ranges gets a proposal of its own: 
 import math
 from typing import Any
 
+from rarelib.core import Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run, estimator
-from rarelib.core._types import Seed, Workers
 from rarelib.models._compound.model import Compound
 from rarelib.models._sums.big_jump import plain_estimate
 from rarelib.models._sums.proposals import estimate_tail

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from rarelib.core import Floats, Seed
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats, Seed
 from rarelib.laws import Law, as_law
 from rarelib.models._sums.counts import Counts, Panjer, tabulate
 

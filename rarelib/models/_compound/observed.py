@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
+from rarelib.core import Floats
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._run import Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats
 
 
 def observed_risk(run: Run, losses: Floats, level: float, shortfall: bool) -> Estimate:

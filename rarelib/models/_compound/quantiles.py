@@ -14,12 +14,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core._run import Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats
 from rarelib.models._sums.proposals import Draws, Proposal
 
 _FIRST_PILOT, _LONGEST_PILOT = 1000, 16_000  # draws a round; it doubles while too few are of use

@@ -19,11 +19,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
-from rarelib.core._types import Floats, Seed, Workers
+from rarelib.core._run import Plan, Run, estimator
 from rarelib.laws import Law, as_law
 from rarelib.models._compound import compound_tail
 from rarelib.models._compound.model import Compound

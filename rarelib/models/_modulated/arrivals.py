@@ -19,9 +19,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from rarelib.core import Floats, Ints
 from rarelib.core import _checks as check
-from rarelib.core._deadline import check_time
-from rarelib.core._types import Floats, Ints
+from rarelib.core._run import check_time
 
 Jumps = Any  # the rates of switching, as SciPy's sparse rows, without the diagonal
 

@@ -30,12 +30,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from rarelib.core import Floats, Ints, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run, estimator
+from rarelib.core._run import PROBABILITY, Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Ints, Seed, Workers
 from rarelib.models._first_passage import abandoning
 from rarelib.models._modulated.arrivals import ModulatedArrivals, Process, generator_of
 from rarelib.models._modulated.tilts import (

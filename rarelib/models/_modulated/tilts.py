@@ -22,9 +22,8 @@ from scipy import linalg, sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from rarelib.core._deadline import check_time
-from rarelib.core._run import Run
-from rarelib.core._types import Floats, Ints
+from rarelib.core import Floats, Ints
+from rarelib.core._run import Run, check_time
 from rarelib.models._modulated.arrivals import Jumps, ModulatedArrivals, stationary_law
 
 _MOST_STEPS_A_PATH = 200_000  # about ten seconds for the smallest chunk

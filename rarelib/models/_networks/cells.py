@@ -23,8 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core._resampling import systematic
-from rarelib.core._types import Floats
 from rarelib.laws import FULL_REACH
 from rarelib.models._networks.network import RandomArcs
 

@@ -29,9 +29,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarelib.core import Floats, Ints
 from rarelib.core._resampling import systematic
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats, Ints
 from rarelib.models._networks.cells import Draws, Proposal
 from rarelib.models._networks.graph import Graph, Link, carry_deadlines
 

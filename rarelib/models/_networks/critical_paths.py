@@ -26,10 +26,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._deadline import check_time
-from rarelib.core._run import Run
+from rarelib.core import Floats, Ints
+from rarelib.core._run import Run, check_time
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Ints
 from rarelib.models._networks import tuning
 from rarelib.models._networks.cells import Cells, Proposal
 from rarelib.models._networks.crude import Paths, trace

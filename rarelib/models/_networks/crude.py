@@ -18,11 +18,10 @@ from typing import Self
 
 import numpy as np
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats
 from rarelib.models._networks.network import RandomArcs
 from rarelib.models._networks.tuning import batch_size
 

@@ -24,11 +24,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._deadline import BudgetSpent, check_time
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core import Floats
+from rarelib.core._run import BudgetSpent, Plan, Run, check_time
 from rarelib.core._tally import Repeats, Tally
-from rarelib.core._types import Floats
 from rarelib.models._networks import tuning
 from rarelib.models._networks.cells import Cells, Proposal, sums_from
 from rarelib.models._networks.censoring import FlowSampler, plan_stages

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
-from rarelib.core._types import Floats, Ints
+from rarelib.core import Floats, Ints
 
 Rows = Floats | Mapping[int, Floats]  # indexed by arc
 NO_LENGTH = -1  # the arc of a link that only joins two nodes

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats, Ints, Seed
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats, Ints, Seed
 from rarelib.laws import Law, Layer, NormalScores, as_law, require_non_negative
 from rarelib.models._networks.graph import NO_LENGTH, Link, build_graph
 

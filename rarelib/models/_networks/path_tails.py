@@ -15,12 +15,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from rarelib.core import Seed, Workers
 from rarelib.core import _checks as check
-from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import PROBABILITY, Run, estimator
+from rarelib.core._run import PROBABILITY, BudgetSpent, Run, estimator
 from rarelib.core._tally import Summary
-from rarelib.core._types import Seed, Workers
 from rarelib.methods._cross_entropy import CrossEntropyOptions
 from rarelib.methods._levels import ThresholdNotReached
 from rarelib.methods._tail_probability import METHODS, solve_tail

@@ -25,11 +25,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core._deadline import Deadline, check_time
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run
+from rarelib.core import Floats
+from rarelib.core._run import Deadline, Plan, Run, check_time
 from rarelib.core._tally import Summary
-from rarelib.core._types import Floats
 from rarelib.models._networks.cells import SHORT_REACH, WIDTH, Cells
 from rarelib.models._networks.network import RandomArcs
 

@@ -16,8 +16,8 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from scipy import optimize, special
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
 
 MOST_FIXINGS = 3000  # daily for a dozen years; the set-up of "sobol" grows as their cube
 # Beyond these, a percentage was surely given for a fraction, and prices would overflow.

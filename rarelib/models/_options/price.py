@@ -34,13 +34,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
-from rarelib.core._deadline import BudgetSpent
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._plan import Plan
-from rarelib.core._run import Run, estimator
+from rarelib.core._run import BudgetSpent, Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Seed, Workers
 from rarelib.methods._control_variates import Correction, controlled_chunk
 from rarelib.methods._quasi_monte_carlo import sobol_estimate
 from rarelib.methods._stratified_sampling import Design

@@ -35,10 +35,10 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._sums.counts import Counts
 from rarelib.models._sums.proposals import Draws, Proposal, Typical, cost_of_terms, estimate_tail

@@ -19,8 +19,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, special
 
+from rarelib.core import Floats, Ints
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats, Ints
 from rarelib.laws import Law
 
 MOST_TABULATED = 2**20  # one tilt of a table this long takes as long as a chunk of draws

@@ -20,8 +20,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core._tally import log_sum
-from rarelib.core._types import Floats
 from rarelib.laws import Law
 from rarelib.models._sums.big_jump import AsmussenKroese, BigJumpMixture, Cells, Terms, draw_cells
 from rarelib.models._sums.counts import DEEP_DENT, Counts, CountTable

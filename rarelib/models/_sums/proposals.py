@@ -18,11 +18,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats
 from rarelib.laws import Law
 
 Draws = tuple[Floats, Floats]

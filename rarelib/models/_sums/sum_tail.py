@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from rarelib.core import Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import Run, estimator
-from rarelib.core._types import Seed, Workers
 from rarelib.laws import Law, as_law, light_tailed
 from rarelib.models._sums import textbook
 from rarelib.models._sums.big_jump import AsmussenKroese, BigJumpMixture, plain_estimate

@@ -20,11 +20,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
+from rarelib.core import Floats, Shape
 from rarelib.core._estimate import Estimate
-from rarelib.core._plan import Plan
-from rarelib.core._run import PROBABILITY, Run
+from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.core._types import Floats, Shape
 from rarelib.laws import Law, as_law
 from rarelib.models._sums.counts import Panjer
 from rarelib.models._sums.large_terms import big_jump_proposal

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rarelib.core._types import Floats, Ints
+from rarelib.core import Floats, Ints
 from rarelib.laws import Cumulants, Law, SumSampler, increasing_root
 from rarelib.models._sums.counts import Counts
 from rarelib.models._sums.proposals import (

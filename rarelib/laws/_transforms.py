@@ -1,4 +1,7 @@
-"""The public functions of one law: its layers (chapter 12) and its tilts (chapters 5 and 7)."""
+"""What a user derives from one law: a layer (chapter 12), a tilt, κ and its roots (chapters 5, 7).
+
+Each checks its arguments, and asks `Layer` or ``law.tilts`` for the rest.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rarelib.core import Floats
 from rarelib.core import _checks as check
-from rarelib.core._types import Floats
+from rarelib.laws._discrete import MOST_VALUES, Table
 from rarelib.laws._given import as_law
-from rarelib.laws._layer import layer_of
+from rarelib.laws._law import Law, Layer
 from rarelib.laws._tilts import Tilts, light_tailed, lundberg, saddlepoint
 
 
@@ -137,3 +141,16 @@ def _rate(tilts: Tilts, mean: float) -> float:
 def _each(name: str, points: ArrayLike, function: Callable[[float], float]) -> float | Floats:
     values = [function(check.number(name, point)) for point in np.ravel(points)]
     return np.reshape(values, np.shape(points)) if np.ndim(points) else values[0]
+
+
+def layer_of(law: Law, deductible: float, limit: float) -> Law:
+    """Return the law of min(max(X − deductible, 0), limit), as a table if it is a short one."""
+    layer = Layer(law, -deductible, 1.0, 0.0, limit)
+    low, high = layer.support
+    if low == high:
+        return Table(np.array([low]), np.zeros(1))
+    if law.finite or (law.discrete and high < MOST_VALUES / 16 and layer.trusted[1] > high):
+        table = Table(*layer.values_between(low, high))
+        table.tie_slack = law.tie_slack * (1 + deductible / high)
+        return table
+    return layer
