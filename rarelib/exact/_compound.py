@@ -17,8 +17,7 @@ from rarelib.core import _checks as check
 from rarelib.exact._lattice_sums import atom_step, lattice_step, log_transformed, untrusted
 from rarelib.laws import Law, as_law, light_tailed
 from rarelib.models._compound.model import Compound
-from rarelib.models._sums.counts import Counts, CountTable
-from rarelib.models._sums.tilting import saddlepoint, sum_cumulants
+from rarelib.models._sums.counts import Counts, CountTable, sum_cumulants, sum_saddlepoint
 
 _MOST_TERMS = 2**22  # of the series: 32 MB an array
 _NEGLIGIBLE = 45.0  # a log term this far below the largest is lost in round-off
@@ -70,7 +69,7 @@ def esscher(counts: Any, claims: Any, threshold: float, *, log: bool = False) ->
     if step := lattice_step(law, abs(x)):
         x = step * math.floor(loss._past_ties(x) / step)
     number = loss._number(x)
-    theta = saddlepoint(law, number, x) if loss.mean() < x < loss._support[1] else None
+    theta = sum_saddlepoint(law, number, x) if loss.mean() < x < loss._support[1] else None
     if not theta:
         raise ValueError(
             f"threshold must lie above the mean of the sum, {loss.mean():g}, and where a tilt "

@@ -67,6 +67,20 @@ class Tilts(ABC):
         """A typical distance between draws; 1 / spread is a moderate tilt."""
         return self.law.spread
 
+    @cached_property
+    def lundberg_root(self) -> float | None:
+        """The γ > 0 at which κ(γ) = 0, for a negative mean; None if κ ends before that."""
+        if self.heavy:
+            return None
+        return lundberg(lambda t: self.cumulants(t).kappa, self.law.mean, self.upper, self.spread)
+
+    def cost(self, theta: float) -> float:
+        """The cost in normals of one tilted draw, which searches a table unless it is a formula."""
+        law = self.law
+        if self.closed_form_sums or (theta == 0 and (law.family or law.finite)):
+            return 1.0
+        return law.cost if theta == 0 or law.finite else 8.0
+
     def allows(self, theta: float) -> bool:
         return theta == 0 or self.lower < theta < self.upper
 

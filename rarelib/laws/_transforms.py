@@ -15,7 +15,7 @@ from rarelib.core import _checks as check
 from rarelib.laws._discrete import MOST_VALUES, Table
 from rarelib.laws._given import as_law
 from rarelib.laws._law import Law, Layer
-from rarelib.laws._tilts import Tilts, light_tailed, lundberg, saddlepoint
+from rarelib.laws._tilts import Tilts, light_tailed, saddlepoint
 
 
 def layer(law: Any, deductible: float = 0, limit: float = math.inf) -> Any:
@@ -110,13 +110,11 @@ def rate_function(law: Any, mean: ArrayLike) -> float | Floats:
 
 
 def root_of_step(tilts: Tilts) -> float:
-    drift = tilts.law.mean
-    if not drift < 0 or tilts.law.support[1] <= 0:
+    if not tilts.law.mean < 0 or tilts.law.support[1] <= 0:
         raise ValueError(
             "step has no Lundberg root: it needs a negative mean and a chance of being positive."
         )
-    root = lundberg(lambda t: tilts.cumulants(t).kappa, drift, tilts.upper, tilts.spread)
-    if root is None:
+    if (root := tilts.lundberg_root) is None:
         raise ValueError(
             "step has no Lundberg root: its cumulant generating function is still negative where "
             "it stops being finite, so the walk crosses as a heavy-tailed one does. For a risk "

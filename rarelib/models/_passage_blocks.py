@@ -6,7 +6,7 @@ a large sum, which the big-jump mixture can arrange. A draw picks a block, draws
 claims but the largest, and integrates the largest out, over its size and its place in line.
 Claims near a cap or a far mode are counted apart, as in a sum, and take random places in line.
 
-The method is this book's own, and is not refereed. Read `_sums.large_terms` first.
+The method is this book's own, and is not refereed. Read `_sums.big_jump` first.
 
 Time is counted in expected claims for Poisson arrivals, and otherwise in claims.
 """
@@ -31,9 +31,14 @@ from rarelib.core._run import PROBABILITY, BudgetSpent, Plan, Run
 from rarelib.core._tally import Tally, log_sum
 from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
-from rarelib.models._sums.big_jump import TERMS_PER_BATCH, BigJumpMixture, Indices, draw_cells
+from rarelib.models._sums.big_jump import (
+    BigJumpMixture,
+    Indices,
+    big_jump_proposal,
+    draw_cells,
+    has_dent,
+)
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.large_terms import big_jump_proposal, has_dent
 from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law, crude_is_cheaper
 
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second
@@ -122,7 +127,7 @@ class _Blocks:
         )
         logs, draws = [], rng.multinomial(size, chances)
         for (block, part), chance, count in zip(parts, chances, draws, strict=True):
-            batch = max(1, int(TERMS_PER_BATCH / part.terms_per_draw))
+            batch = part.batch
             for done in range(0, count, batch):
                 passage = _log_passage(self._walk, block, part, rng, min(batch, count - done))
                 logs.append(passage - math.log(chance))

@@ -32,10 +32,9 @@ from rarelib.core._tally import Tally
 from rarelib.laws import Law, as_law, increasing_root, light_tailed, lundberg, require_non_negative
 from rarelib.models import _first_passage as paths
 from rarelib.models._passage_blocks import Waits, Walk, block_estimate
+from rarelib.models._sums.big_jump import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.large_terms import big_jump_proposal
-from rarelib.models._sums.proposals import allow_for_law, crude_is_cheaper, estimate_tail
-from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
+from rarelib.models._sums.proposals import Typical, allow_for_law, crude_is_cheaper, estimate_tail
 
 _METHODS = ("auto", "siegmund", "pollaczek-khinchine", "big-jump-blocks", "crude")
 # Up to this value of the Lundberg root times the capital, a few large claims from a user's own
@@ -202,7 +201,7 @@ class RiskProcess:
         return partial(_draw_steps, claims, waits, self.premium_rate)
 
     def step_cost(self, theta: float = 0.0, s: float = 0.0) -> float:
-        return draw_cost(self.claims, theta) + draw_cost(self.waits, -s) + 1
+        return self.claims.tilts.cost(theta) + self.waits.tilts.cost(-s) + 1
 
     def crude(self, capital: float, horizon: float) -> paths.Crude | None:
         """Return crude simulation, unless nothing would tell it when to give a path up."""
@@ -291,7 +290,7 @@ def _siegmund(
         },
         bounds=PROBABILITY,
     )
-    return allow_for_law(run, estimate, "claims", law, typical_of_tilt(claim.mean, steps))
+    return allow_for_law(run, estimate, "claims", law, Typical.of_tilt(law, claim.mean, steps))
 
 
 def _tilted_chunk(

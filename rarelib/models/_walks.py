@@ -19,11 +19,10 @@ from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.laws import Law, as_law, light_tailed, lundberg, root_of_step
+from rarelib.laws import Law, as_law, light_tailed, root_of_step
 from rarelib.models import _first_passage as paths
 from rarelib.models._passage_blocks import Walk, block_estimate
-from rarelib.models._sums.proposals import allow_for_law
-from rarelib.models._sums.tilting import draw_cost, typical_of_tilt
+from rarelib.models._sums.proposals import Typical, allow_for_law
 
 
 @estimator
@@ -80,17 +79,15 @@ def level_crossing(
         return run.known(1.0, "a walk that does not drift down exceeds every level")
 
     level = law.past_ties(level, paths.STEPS_TO_A_TIE)
-    root = None
+    root = law.tilts.lundberg_root if method == "auto" else None
     if method in ("crude", "siegmund"):
         root = root_of_step(light_tailed("step", law))
-    elif method == "auto" and not (tilts := law.tilts).heavy:
-        root = lundberg(lambda t: tilts.cumulants(t).kappa, law.mean, tilts.upper, tilts.spread)
     if root is None:
         return block_estimate(run, "step", Walk(law, level))
     abandon = paths.abandoning(root, level)
     steps = 1 + abandon["floor"] / law.mean
     crude = paths.Crude(
-        partial(_untimed, law.draw), level, steps, draw_cost(law, 0.0), abandon=abandon
+        partial(_untimed, law.draw), level, steps, law.tilts.cost(0.0), abandon=abandon
     )
     if method == "crude":
         return crude.estimate(run)
@@ -108,7 +105,7 @@ def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) ->
         paths.few_jumps_decide(law, root, overshoot, level) or paths.degenerates(simulate, steps)
     ):
         return None
-    plan = paths.path_plan(steps, draw_cost(law, root))
+    plan = paths.path_plan(steps, law.tilts.cost(root))
     if law.tilts.closed_form_sums:  # threads overlap well only in long NumPy calls
         plan = replace(plan, cost=steps / 4, default_n=plan.n)
     estimate = run.estimate(
@@ -118,7 +115,7 @@ def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) ->
         details={"tilt": root, "tilted_drift": climb},
         bounds=PROBABILITY,
     )
-    return allow_for_law(run, estimate, "step", law, typical_of_tilt(climb, steps))
+    return allow_for_law(run, estimate, "step", law, Typical.of_tilt(law, climb, steps))
 
 
 def _siegmund_chunk(

@@ -12,7 +12,7 @@ from own_laws import blend, capped, grid, mix, only, own, zeros
 from scipy import integrate, signal, special, stats
 
 import rarelib as rl
-from rarelib.models._sums.tilting import _merged
+from rarelib.models._sums.sum_tail import _merged
 
 N = {"n": 10_000, "rng": 1}
 POLICY = stats.lognorm(1.5, scale=2000)

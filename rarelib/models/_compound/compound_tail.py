@@ -3,7 +3,7 @@
     rl.compound_tail(stats.poisson(200), stats.gamma(2), 1000)
 
 Light-tailed claims get there by being a little more numerous and a little larger, so both
-their number and their sizes are tilted until the threshold is the mean: read `_sums.tilting`.
+their number and their sizes are tilted until the threshold is the mean: see `_sums.sum_tail`.
 Heavy-tailed claims get there by one big jump, which is integrated out: read `_sums.big_jump`.
 Where the count itself can jump, each of its ranges gets a proposal of its own: see `aim`.
 """
@@ -18,8 +18,7 @@ from rarelib.core._run import Run, estimator
 from rarelib.models._compound.model import Compound
 from rarelib.models._sums.big_jump import plain_estimate
 from rarelib.models._sums.proposals import estimate_tail
-from rarelib.models._sums.sum_tail import aim
-from rarelib.models._sums.tilting import or_crude
+from rarelib.models._sums.sum_tail import aim, or_crude
 
 METHODS = ("auto", "crude", "tilting", "asmussen-kroese", "big-jump-mixture")
 

@@ -31,8 +31,7 @@ from rarelib.models._compound.quantiles import BinnedLosses, Target, locate
 from rarelib.models._sums.big_jump import AsmussenKroese
 from rarelib.models._sums.counts import Counts, CountTable, Panjer
 from rarelib.models._sums.proposals import Draws, Proposal, Typical
-from rarelib.models._sums.sum_tail import aim
-from rarelib.models._sums.tilting import or_crude
+from rarelib.models._sums.sum_tail import aim, or_crude
 
 _LAW_METHODS = ("auto", "crude", "tilting", "hazard-twisting")
 _COMMON_TAIL = 0.2  # above this, a quantile is no rare event

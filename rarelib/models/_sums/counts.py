@@ -1,4 +1,6 @@
-"""The number of terms in a sum, and its tilts (chapter 8).
+"""The number of terms in a sum, its tilts, and the cumulants of the sum (chapter 8).
+
+The cumulant function of S = X_1 + ... + X_N is that of N, evaluated at that of X.
 
 Tilting every term by θ multiplies P(N = k) by exp(k κ(θ)), so the count is tilted too. The
 Poisson, binomial and negative binomial laws stay in their family when that happens; they are
@@ -21,7 +23,7 @@ from scipy import optimize, special
 
 from rarelib.core import Floats, Ints
 from rarelib.core._tally import log_sum
-from rarelib.laws import Law
+from rarelib.laws import Cumulants, Law, increasing_root
 
 MOST_TABULATED = 2**20  # one tilt of a table this long takes as long as a chunk of draws
 _LOG_NEGLIGIBLE = -18.0  # a share of 1.5e-8 is below the error of any run or transform
@@ -349,3 +351,26 @@ def _enough_claims(claims: Law, threshold: float) -> float:
     useful = decays > 1e-12  # round-off
     needed = (rates * threshold - _LOG_NEGLIGIBLE)[useful] / decays[useful]
     return max(float(np.ceil(needed.min(initial=np.inf))), 1.0)
+
+
+def sum_cumulants(law: Law, counts: Counts, theta: float) -> Cumulants:
+    term = law.tilts.cumulants(theta)
+    mean, variance = counts.moments(term.kappa)
+    return Cumulants(
+        float(counts.cumulant(term.kappa)),
+        mean * term.mean,
+        mean * term.variance + variance * term.mean * term.mean,
+    )
+
+
+def sum_saddlepoint(law: Law, counts: Counts, threshold: float) -> float | None:
+    """Return the least θ ≥ 0 that lifts the mean of the sum to ``threshold``, or None."""
+    if law.tilts.heavy:
+        return None
+    spread = law.tilts.spread * math.sqrt(max(counts.mean, 1))
+
+    def surplus(theta: float) -> float:
+        # The arctangent stays finite where a negative binomial count has been tilted too far.
+        return math.atan((sum_cumulants(law, counts, theta).mean - threshold) / spread)
+
+    return increasing_root(surplus, law.tilts.upper, 1 / spread)

@@ -4,7 +4,7 @@ A proposal is aimed at a floor. It returns pairs (sum, log weight) such that, fo
 vanishes at and below the floor, the mean of ``g(sum) * exp(log_weight)`` is E g(S). One sample
 thus serves a tail probability, a quantile and a mean excess alike.
 
-`tilting` and `big_jump` make the proposals. An answer is no better than the law that it came
+`sum_tail` and `big_jump` make the proposals. An answer is no better than the law that it came
 from, so each also says which terms are typical of its event; see `allow_for_law`.
 """
 
@@ -37,6 +37,13 @@ class Typical(NamedTuple):
 
     values: Floats = np.empty(0)
     numbers: Floats = np.empty(0)
+
+    @classmethod
+    def of_tilt(cls, law: Law, mean: float, terms: float) -> "Typical":
+        """Errors in a law that has been normalised largely cancel between the terms."""
+        if law.tilts.closed_form_sums and not law.discrete:
+            return cls()  # no table was used, and none should be built just to ask for its error
+        return cls(np.array([mean]), np.array([math.sqrt(max(terms, 1))]))
 
     @classmethod
     def pooled(cls, parts: Sequence["Typical"], shares: Floats) -> "Typical":

@@ -25,8 +25,8 @@ from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
 from rarelib.laws import Law, as_law
+from rarelib.models._sums.big_jump import big_jump_proposal
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.large_terms import big_jump_proposal
 from rarelib.models._sums.proposals import allow_for_law
 
 Estimator = Callable[[Generator, int], Floats]
