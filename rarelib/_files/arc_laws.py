@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from rarelib._files.rows import Cell, Row, is_number, listed, parse_numbers, warn
-from rarelib._files.table import Table, plain_name
+from rarelib._files.table import FileTable, plain_name
 from rarelib.models._networks.network import NEGLIGIBLY_NEGATIVE
 
 Parameters = dict[str, float]
@@ -119,7 +119,10 @@ def read_parameters(
 
 
 def clash_of_units(
-    table: Table, rows: Sequence[Row], positions: Sequence[int], in_cells: Sequence[tuple[int, str]]
+    table: FileTable,
+    rows: Sequence[Row],
+    positions: Sequence[int],
+    in_cells: Sequence[tuple[int, str]],
 ) -> str | None:
     """Describe two different units of time, in the header, a column of units or the cells."""
     line = table.header.line if table.header else 0

@@ -27,7 +27,7 @@ from rarelib._files.rows import (
     readings,
     warn,
 )
-from rarelib._files.table import Table, is_numbering, open_table, plain_name, spaced_name
+from rarelib._files.table import FileTable, is_numbering, open_table, plain_name, spaced_name
 from rarelib._files.text import File, file_name
 
 _LOSS_NAME = re.compile(
@@ -137,7 +137,7 @@ def _named(header: Row, name: str) -> list[int]:
     return [] if name.rstrip().endswith((")", "]")) else loose
 
 
-def _describe(table: Table, positions: Iterable[int]) -> str:
+def _describe(table: FileTable, positions: Iterable[int]) -> str:
     names = (table.header.cell(index) if table.header else "" for index in positions)
     return ", ".join(
         f"{index} ({name!r})" if name else str(index)
@@ -145,7 +145,7 @@ def _describe(table: Table, positions: Iterable[int]) -> str:
     )
 
 
-def _given_column(table: Table, column: str | int) -> int:
+def _given_column(table: FileTable, column: str | int) -> int:
     if not isinstance(column, str):
         found = [int(column) % table.width] if -table.width <= column < table.width else []
     elif table.header is None:
@@ -165,7 +165,7 @@ def _given_column(table: Table, column: str | int) -> int:
     return found[0]
 
 
-def _loss_column(table: Table, top: list[Row]) -> int:
+def _loss_column(table: FileTable, top: list[Row]) -> int:
     """Choose the column of losses, and warn of another that could be them or that counts them."""
     header = table.header or Row(0, [])
     if table.width == 1:
@@ -225,7 +225,7 @@ def _is_ordered(values: NDArray[np.float64]) -> bool:
     return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
-def _warn_of_parts(table: Table, top: list[Row], words: dict[int, str], chosen: int) -> None:
+def _warn_of_parts(table: FileTable, top: list[Row], words: dict[int, str], chosen: int) -> None:
     """Warn if a row seems to hold a part of a claim, or several claims."""
     reserves = [at for at in words if at != chosen and _RESERVE.search(words[at])]
     if reserves and "paid" in words[chosen]:
@@ -250,7 +250,7 @@ def _warn_of_parts(table: Table, top: list[Row], words: dict[int, str], chosen: 
 
 
 def _read_losses(
-    table: Table, position: int, decimal: str | None, first: Row
+    table: FileTable, position: int, decimal: str | None, first: Row
 ) -> NDArray[np.float64]:
     cells: list[Cell] = []
     lines = array("q")

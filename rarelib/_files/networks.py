@@ -17,7 +17,7 @@ from typing import Any
 from rarelib._files import arc_laws
 from rarelib._files.arc_laws import Laws, Parameters, column_name, parameter_names
 from rarelib._files.rows import Cell, Row, is_number, listed, naming, warn
-from rarelib._files.table import Table, is_numbering, open_table, plain_name, spaced_name
+from rarelib._files.table import FileTable, is_numbering, open_table, plain_name, spaced_name
 from rarelib._files.text import File, file_name
 from rarelib.models._networks.network import MAX_ARCS, Network, describe_stray, stray_arcs
 
@@ -155,7 +155,7 @@ def _is_header(row: Row) -> bool:
     return {"from", "to"} <= set(map(_column_name, row.cells))
 
 
-def _find_columns(table: Table) -> dict[str, int]:
+def _find_columns(table: FileTable) -> dict[str, int]:
     """Return the position of each column that has a meaning."""
     header = table.header or Row(1, [])
     known = {*_OTHER_SPELLINGS.values(), *parameter_names()}
@@ -173,7 +173,7 @@ def _find_columns(table: Table) -> dict[str, int]:
     return columns
 
 
-def _optional_columns(table: Table, rows: list[Row], columns: dict[str, int]) -> dict[str, int]:
+def _optional_columns(table: FileTable, rows: list[Row], columns: dict[str, int]) -> dict[str, int]:
     """Return the parameter columns that count only in the rows whose law can use them."""
     found: dict[str, int] = {}
     for position, cell in enumerate(table.names):
@@ -237,7 +237,7 @@ def _warn_of_doubled_arcs(rows: list[Row], arcs: list[tuple[Any, Any, Any, bool]
             first[tail, head, id(law)] = row.line
 
 
-def _warn_of_unused_columns(table: Table, rows: list[Row], used: set[int]) -> None:
+def _warn_of_unused_columns(table: FileTable, rows: list[Row], used: set[int]) -> None:
     """Warn of what may be a misspelt parameter, which would silently take its default."""
     for position, name in enumerate(table.names):
         if position in used or is_numbering(name) or plain_name(name) in _REMARKS:

@@ -24,7 +24,7 @@ from rarelib._files.arc_laws import POINTS, Laws, Parameters, family_name, read_
 from rarelib._files.claims import is_total_label
 from rarelib._files.networks import NodeNames
 from rarelib._files.rows import Cell, Row, is_number, listed, naming, readings, warn
-from rarelib._files.table import Table, open_table, spaced_name
+from rarelib._files.table import FileTable, open_table, spaced_name
 from rarelib._files.text import File, file_name
 from rarelib.models._networks.network import MAX_ARCS, Project
 
@@ -145,7 +145,7 @@ def _is_header(row: Row) -> bool:
     )
 
 
-def _find_columns(table: Table) -> dict[str, int]:
+def _find_columns(table: FileTable) -> dict[str, int]:
     """Return the position of each column that has a meaning."""
     if table.header is None:
         raise ValueError(
@@ -231,7 +231,7 @@ def _warn_of_summaries(rows: list[Row], columns: dict[str, int]) -> None:
         )
 
 
-def _warn_of_unmodelled(table: Table, rows: list[Row], columns: dict[str, int]) -> None:
+def _warn_of_unmodelled(table: FileTable, rows: list[Row], columns: dict[str, int]) -> None:
     """Name the columns of date constraints, progress, risks or percentiles that are in use."""
     for at, name in enumerate(table.names):
         if at in columns.values() or not _UNMODELLED.search(spaced_name(name)):
@@ -299,7 +299,7 @@ class _Tasks:
             cells = (str(_cell(row, self._columns, name)) for name in ("after", "details"))
             return list(dict.fromkeys(place for cell in cells for place in self._listed(cell)))
 
-    def warn_of_spills(self, table: Table, rows: list[Row]) -> None:
+    def warn_of_spills(self, table: FileTable, rows: list[Row]) -> None:
         """An unquoted list of predecessors pushes a number or a task into a spare last column."""
         after, last = self._columns["after"], table.width - 1
         if not table.delimiter or last in self._columns.values():
@@ -384,7 +384,11 @@ def _refuse_cycles(rows: list[Row], names: list[str], before: list[list[int]]) -
 
 
 def _durations(
-    table: Table, rows: list[Row], columns: dict[str, int], three_points: str, decimal: str | None
+    table: FileTable,
+    rows: list[Row],
+    columns: dict[str, int],
+    three_points: str,
+    decimal: str | None,
 ) -> list[Any]:
     used = {"duration", *POINTS}
     if "distribution" in columns:
@@ -433,7 +437,7 @@ def _duration(laws: Laws, line: int, written: Cell, given: Parameters, three_poi
     return laws.add(line, written, given)
 
 
-def _without_units(table: Table, rows: list[Row], positions: Sequence[int]) -> list[Row]:
+def _without_units(table: FileTable, rows: list[Row], positions: Sequence[int]) -> list[Row]:
     """Turn "5 days" into 5, if the cells and the header that name a unit all name the same one."""
     units = []
     bare = [Row(row.line, list(row.cells)) for row in rows]

@@ -46,7 +46,7 @@ def is_numbering(name: Cell) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     """The layout of a file. `rows` streams the data, so a reader holds only what it keeps."""
 
     header: Row | None
@@ -116,7 +116,7 @@ def open_table(
     *,
     names: Sequence[object] = (),
     header_required: bool = False,
-) -> Table:
+) -> FileTable:
     """Find the layout of `file`.
 
     `is_header` recognises a header by its names; failing that, the header is found by its shape.
@@ -146,7 +146,7 @@ def open_table(
     else:
         header = _named_header(top, is_header, width) or _header_by_shape(top, width)
     if header is None:
-        return Table(None, width, delimiter, encodings, source)
+        return FileTable(None, width, delimiter, encodings, source)
     for row in top[: top.index(header)]:
         if _looks_like_data(row, header):
             raise ValueError(
@@ -157,7 +157,7 @@ def open_table(
         header = Row(header.line, [str(header.cells[0]).lstrip("# "), *header.cells[1:]])
     elif header.is_comment and delimiter == " ":
         header = Row(header.line, header.cells[1:])
-    return Table(header, len(header.cells), delimiter, encodings, source)
+    return FileTable(header, len(header.cells), delimiter, encodings, source)
 
 
 def _check_options(

@@ -10,14 +10,11 @@ space models; compared with other schemes by Douc, Cappé and Moulines (2005).
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rarelib.core import Floats
-
-Indices = NDArray[np.intp]
+from rarelib.core import Floats, Ints
 
 
-def systematic(weights: Floats, rng: np.random.Generator, size: int | None = None) -> Indices:
+def systematic(weights: Floats, rng: np.random.Generator, size: int | None = None) -> Ints:
     """Choose ``size`` parents (by default, as many as there are) in each row of ``weights``.
 
     ``weights`` has shape (count,) or (rows, count), and no row is all zero. The parents are
@@ -30,9 +27,7 @@ def systematic(weights: Floats, rng: np.random.Generator, size: int | None = Non
     return np.arange(shares.size).repeat(np.diff(so_far, axis=1, prepend=0).ravel())
 
 
-def systematic_by_group(
-    weights: Floats, groups: Indices, rng: np.random.Generator, size: int
-) -> Indices:
+def systematic_by_group(weights: Floats, groups: Ints, rng: np.random.Generator, size: int) -> Ints:
     """Choose ``size`` parents from each group that has members, the lowest group first."""
     order = np.argsort(groups, kind="stable")
     _, first, row = np.unique(groups[order], return_index=True, return_inverse=True)

@@ -16,7 +16,7 @@ from scipy import special
 from rarelib.core import Floats, Sampler, Shape
 from rarelib.laws._continuous import TOLERANCE, Tabulated, decay_rate
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE, TABLE_DEPTH, Law
-from rarelib.laws._survey import ROUND_OFF, Source
+from rarelib.laws._survey import CDF_ROUND_OFF, Source
 from rarelib.laws._tabulate import Inconsistent, tabulate
 
 MOST_VALUES = 2**22  # that are ever listed at once: 32 MB an array
@@ -248,7 +248,7 @@ class Lattice(Law):
         if outer is not None:  # the midpoint rule is a hundred times rougher than the table
             relative, log_noise = 100 * outer.accuracy[0], outer.accuracy[1]
         elif not self._log_masses:  # a mass far below round-off shows that the tail is exact
-            log_noise = log_noise if log_noise < -40 else math.log(ROUND_OFF)
+            log_noise = log_noise if log_noise < -40 else math.log(CDF_ROUND_OFF)
         else:  # unless the list has ended, as many values again may follow
             log_noise = -math.inf if self._ended[1] else log_noise + math.log(listed.atoms[0].size)
             unlisted = self._modes[self._modes > listed.support[1]]

@@ -20,7 +20,7 @@ from rarelib.core._run import GRACE, check_time, current_deadline
 from rarelib.laws._continuous import TOLERANCE, Tabulated
 from rarelib.laws._discrete import Lattice, Table
 from rarelib.laws._law import NO_POINTS, TABLE_DEPTH, Law
-from rarelib.laws._survey import ROUND_OFF, Source, bisect, is_denormal, log_hidden_atom
+from rarelib.laws._survey import CDF_ROUND_OFF, Source, bisect, is_denormal, log_hidden_atom
 from rarelib.laws._tabulate import Inconsistent, Tabulation, tabulate
 
 SLACK = 1e-3  # by which a law's functions may disagree, as they do if a constant is rounded
@@ -277,7 +277,7 @@ def _read_lattice(functions: Functions) -> Law:
         # The mass at a cap, or at one remote value, may show only in the cdf or the sf.
         last = cap - 1 if cap < math.inf else values[-1]
         exact = cap < math.inf and {"sf", "logsf"} & functions.own.keys()
-        noise = 0.0 if exact else 10 * ROUND_OFF
+        noise = 0.0 if exact else 10 * CDF_ROUND_OFF
         unseen = functions.tails(np.array([last]))[1, 0] - law.sf(last) * (1 + SLACK)
         if unseen > noise and cap < math.inf:
             return make(None, functions.tails)

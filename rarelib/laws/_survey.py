@@ -4,7 +4,7 @@ Formulas fail in the tails. 1 − cdf is round-off below 1e-16, a density underf
 to noise, and a cap leaves a mass that no density shows. So before a law is tabulated, each
 tail is walked outwards from the bulk, to the last point at which it can be believed.
 
-`Survey` places the bulk, and `Walk` finds each `End`. Read `_tabulate.py` next.
+`Survey` places the bulk, and `TailScan` finds each `End`. Read `_tabulate.py` next.
 """
 
 import math
@@ -19,7 +19,7 @@ from rarelib.core import Floats
 from rarelib.laws._law import FLOAT_DEPTH, SIGNAL_TO_NOISE
 from rarelib.laws._quantile_table import Axis
 
-ROUND_OFF = 1e-15  # of a tail computed as 1 − cdf
+CDF_ROUND_OFF = 1e-15  # of a tail computed as 1 − cdf
 LEAST_TAIL = 1e-290  # nearer to underflow, a tail that is not a logarithm loses digits
 _ABOVE_NOISE = 100  # a tail this many times its round-off still has two digits
 _ABRUPT = -200.0  # a log density that falls from above this to nothing has ended, not underflowed
@@ -89,7 +89,7 @@ class Survey:
         return self.source.log_density(x) + self.axis.log_stretch(x)
 
 
-class Walk:
+class TailScan:
     """What a source says at points from its centre out along the left (−1) or right (1) tail.
 
     ``tail`` is from its tail functions, and ``spare`` is that less any ``atom`` at the end of the
@@ -141,7 +141,7 @@ class Walk:
         failed = np.isnan(tail) | (np.diff(tail, prepend=1) > 1e-7)
         tail = np.where(np.cumsum(failed) > 0, 0, np.minimum.accumulate(tail).clip(0))
         # 1 − cdf has no values between 0 and 1e-16, so one far below that shows a true tail.
-        noise = 0.0 if tail.min(where=tail > 0, initial=1) < 1e-21 else ROUND_OFF
+        noise = 0.0 if tail.min(where=tail > 0, initial=1) < 1e-21 else CDF_ROUND_OFF
         if math.isinf(self.bound):
             return tail, noise, 0.0
         # An atom leaves the tail flat over the last thousand floats; a pole does not.
@@ -191,12 +191,14 @@ class Walk:
             logs = self.source.log_density(x) if self.source.log_density else x * np.nan
             return np.fmax(logs, np.log(self._own_tail(x))) if self.source.tails else logs
 
-        least, log_noise = math.log(LEAST_TAIL), math.log(_ABOVE_NOISE * ROUND_OFF)
+        least, log_noise = math.log(LEAST_TAIL), math.log(_ABOVE_NOISE * CDF_ROUND_OFF)
         edge = bisect(lambda x: ~(log_size(x) > least), np.array([inside]), np.array([outside]))
         inner, hair = np.nextafter(edge, -self.side * np.inf), 1e-5 * (edge - self.x[0])
         faint = log_size(inner) < log_noise
         # 1 − cdf is flat at its round-off just before, and underflow goes on a little beyond.
-        rounded = log_size(inner) > 2 * math.log(ROUND_OFF) and log_size(edge - hair) < log_noise
+        rounded = (
+            log_size(inner) > 2 * math.log(CDF_ROUND_OFF) and log_size(edge - hair) < log_noise
+        )
         declared = abs(edge - self.bound) < abs(hair)
         overflowed = abs(edge) > 1e100  # as the square in a formula does at 1e154
         if overflowed or (faint and (rounded or declared)) or log_size(edge + hair) > -np.inf:

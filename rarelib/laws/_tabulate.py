@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from rarelib.core import Floats
 from rarelib.laws._quantile_table import QuantileTable, fit_panels
-from rarelib.laws._survey import LEAST_TAIL, ROUND_OFF, End, Source, Survey, Walk, bisect
+from rarelib.laws._survey import CDF_ROUND_OFF, LEAST_TAIL, End, Source, Survey, TailScan, bisect
 
 _MOST_PANELS = 400_000  # a second or two; enough for a histogram with 10,000 steps
 _NARROWEST = 1e-13  # a panel's relative width: some hundreds of floats
@@ -47,7 +47,7 @@ def tabulate(source: Source, tolerance: float, depth: float) -> Tabulation:
     with np.errstate(all="ignore"):
         for _ in range(2):  # again if the mass ends before the declared support does
             survey = Survey(source)
-            ends = Walk(survey, -1).end(depth), Walk(survey, 1).end(depth)
+            ends = TailScan(survey, -1).end(depth), TailScan(survey, 1).end(depth)
             if (ends[0].bound, ends[1].bound) == source.support:
                 break
             source = replace(source, support=(ends[0].bound, ends[1].bound))
@@ -146,13 +146,13 @@ class _Tabulator:
         smooth = np.exp(panels.log_error) < 1e-6 * found.sum(axis=1)
         short = (excess < -allowed - 4 * self.noise[upper, None]).sum(axis=1) >= 3
         if (noisy := smooth & short).sum() >= 3:
-            np.maximum.at(self.noise, upper[noisy], ROUND_OFF - 2 * excess[noisy].min(axis=1))
+            np.maximum.at(self.noise, upper[noisy], CDF_ROUND_OFF - 2 * excess[noisy].min(axis=1))
             if self.noise.max() > _WORST_NOISE:
                 raise self._disagreement(panels, noisy)
         differs = np.abs(excess) > allowed + 4 * self.noise[upper, None]
         differs &= tail[:, None] > self.noise[upper, None] + LEAST_TAIL
         # Far out a density may be 0 by overflow. There the cdf is believed, and not pursued.
-        disputed = (differs & (np.abs(excess) > ROUND_OFF)).any(axis=1)
+        disputed = (differs & (np.abs(excess) > CDF_ROUND_OFF)).any(axis=1)
         return np.where(differs, stated, panels.by_density), disputed
 
     def _logits(self, masses: Floats) -> tuple[Floats, float]:

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core import Floats
-from rarelib.core._resampling import Indices, systematic
+from rarelib.core import Floats, Ints
+from rarelib.core._resampling import systematic
 from rarelib.methods._levels import ThresholdNotReached, next_level, upper_quantile
 from rarelib.methods._markov_chain import Chain, Exits, States, Watch, joined
 from rarelib.methods._splitting import SURVIVAL, Particles
@@ -42,7 +42,7 @@ _PATHS_KEPT, _LONGEST_KEPT = 10, 5000  # 400 kB for each number in a state
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ChainPilot:
     """The `Stages` of a Markov chain. Each array has an entry for each stage."""
 
     chain: Chain
@@ -74,13 +74,13 @@ class Pilot:
 
     def climb(
         self, stage: int, starts: Particles, particles: int, rng: np.random.Generator
-    ) -> tuple[Particles, Indices, Floats]:
+    ) -> tuple[Particles, Ints, Floats]:
         return _climb(self.chain, rng, starts, self.levels[stage], self.floors[: stage + 1])[:3]
 
 
 def _climb(
     chain: Chain, rng: np.random.Generator, starts: Particles, level: float, floors: Floats
-) -> tuple[Particles, Indices, Floats, int]:
+) -> tuple[Particles, Ints, Floats, int]:
     """Return the paths that pass, the rows that they started in, their weights, and all steps."""
     (states, clocks), rows = starts, np.arange(len(starts[0]))
     found, weight, steps = [], 1.0, 0
@@ -110,11 +110,11 @@ class Ascent(NamedTuple):
     starts: Particles
     passes: Particles
     sources: NDArray[np.int64]  # of each pass: its batch's seed, its copies of `starts`, the row
-    parents: Indices  # of each start, among the passes of the stage before
+    parents: Ints  # of each start, among the passes of the stage before
     visits: Particles  # a sample of the states from which a step was taken
 
     @property
-    def origins(self) -> Indices:
+    def origins(self) -> Ints:
         """The row of `starts` from which each pass came."""
         return (self.sources[:, 2] // self.sources[:, 1]).astype(np.intp)
 
@@ -123,7 +123,7 @@ class Ascent(NamedTuple):
         return float(np.median(self.passes[1] - self.starts[1][self.origins]))
 
 
-def choose_levels(chain: Chain, rng: np.random.Generator) -> tuple[Pilot, list[Ascent]]:
+def choose_levels(chain: Chain, rng: np.random.Generator) -> tuple[ChainPilot, list[Ascent]]:
     """Climb to the event, or raise `ThresholdNotReached`."""
     (states, clocks), parents = chain.begin(PILOT_PATHS), np.zeros(PILOT_PATHS, dtype=np.intp)
     ascents: list[Ascent] = []
@@ -140,7 +140,7 @@ def choose_levels(chain: Chain, rng: np.random.Generator) -> tuple[Pilot, list[A
     return _allocate(chain, rng, ascents), ascents
 
 
-def _allocate(chain: Chain, rng: np.random.Generator, ascents: Sequence[Ascent]) -> Pilot:
+def _allocate(chain: Chain, rng: np.random.Generator, ascents: Sequence[Ascent]) -> ChainPilot:
     """Give each stage paths in proportion to √(variance / cost), which is best for given work."""
     levels, floors, survival = np.array([ascent[:3] for ascent in ascents]).T
     depths = -np.log(survival).cumsum()
@@ -154,14 +154,14 @@ def _allocate(chain: Chain, rng: np.random.Generator, ascents: Sequence[Ascent])
         unequal[k] = math.exp(min(_OVERSHOOT * squared_gain, math.log(_MOST_UNEQUAL)))
     variances, costs = unequal * np.maximum(SURVIVAL / survival, 1), steps + _UPKEEP
     efforts = np.maximum(np.sqrt(variances * np.median(costs) / costs), _LEAST_EFFORT)
-    return Pilot(chain, levels, floors, survival, steps, efforts)
+    return ChainPilot(chain, levels, floors, survival, steps, efforts)
 
 
 def _peaks(chain: Chain, rng: np.random.Generator, states: States, clocks: Floats) -> Floats:
     """The highest importance that a path from each state reaches before it is lost."""
     peaks = np.full(len(states), -np.inf)
 
-    def watch(_: int, rows: Indices, __: States, values: Floats) -> bool:
+    def watch(_: int, rows: Ints, __: States, values: Floats) -> bool:
         peaks[rows] = np.fmax(peaks[rows], values)
         # The last few paths take most of the time, and cannot move the quantile far.
         return rows.size < peaks.size * SURVIVAL / 5
@@ -175,7 +175,7 @@ def _try_level(
     rng: np.random.Generator,
     states: States,
     clocks: Floats,
-    parents: Indices,
+    parents: Ints,
     level: float,
 ) -> Ascent | None:
     """Send paths for the level, ever more of them while few pass; None if none ever does."""
@@ -185,7 +185,7 @@ def _try_level(
     copies, most_copies = 1, max(_MOST_NUMBERS // 8 // states.size, 1)
     spacing = 1  # between the steps kept as visits; it doubles whenever they are too many
 
-    def watch(taken: int, rows: Indices, at: States, values: Floats) -> None:
+    def watch(taken: int, rows: Ints, at: States, values: Floats) -> None:
         nonlocal visits, seen, spacing
         lowest[rows] = np.fmin(lowest[rows], values)
         if not tried:
@@ -248,11 +248,11 @@ def replay(
     paths = np.empty(shape, np.result_type(chain.start, last))
 
     def record(
-        which: Indices,
-        wanted: Indices,
+        which: Ints,
+        wanted: Ints,
         began: Floats,
         taken: int,
-        rows: Indices,
+        rows: Ints,
         at: States,
         _: Floats,
     ) -> bool:

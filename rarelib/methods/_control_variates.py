@@ -30,7 +30,7 @@ from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
 
-Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
+_Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 
 NONLINEAR = ("ratio", "product", "exponential", "power")
 MOST_CONTROLS = 200  # a chunk's factorisation costs the square of their number
@@ -41,7 +41,7 @@ _AS_COLUMNS = "; put several controls side by side with np.column_stack"
 
 @estimator
 def control_variates(
-    simulate: Simulate,
+    simulate: _Simulate,
     means: ArrayLike,
     *,
     method: str = "auto",
@@ -271,7 +271,7 @@ class ControlledMean:
 
 
 def controlled_chunk(
-    simulate: Simulate, correction: Correction, rng: np.random.Generator, size: int
+    simulate: _Simulate, correction: Correction, rng: np.random.Generator, size: int
 ) -> ControlledMean:
     values, controls = check.pair(simulate(rng, size), "controls", _AS_COLUMNS)
     values = check.returned("simulate", values, size)

@@ -28,7 +28,7 @@ from rarelib.methods._levels import Score
 from rarelib.methods._model import FAULT, FIRST_ROWS
 from rarelib.methods._normal_mixture import NormalMixture, cluster
 from rarelib.methods._scouts import climb, starting_points, take_far_steps
-from rarelib.methods._surrogate import Network, Surrogate, fit_surrogate, squared_distances
+from rarelib.methods._surrogate import NeuralNet, Surrogate, fit_surrogate, squared_distances
 
 _ROUNDS = 6  # more, and smaller, gain little and leave workers idle
 _WIDE_SHARE = 0.35  # of the evaluations for learning
@@ -138,7 +138,7 @@ def learn(
         if done and agreement[-1] < _SMOOTH and not network:
             if not persist:
                 return None
-            network = Network(rng, dimension)
+            network = NeuralNet(rng, dimension)
     return guide and replace(guide, agreement=float(min(agreement[-2:])))
 
 

@@ -22,7 +22,7 @@ from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._run import PROBABILITY, Plan, Run, estimator
 from rarelib.core._tally import Tally
-from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot, choose_levels, replay
+from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, ChainPilot, choose_levels, replay
 from rarelib.methods._levels import ThresholdNotReached
 from rarelib.methods._markov_chain import Chain, OfStates, Step, checked_chain
 from rarelib.methods._shortcuts import shortcut_warnings
@@ -152,7 +152,7 @@ def _count_hits(chain: Chain, rng: np.random.Generator, size: int) -> Tally:
     return Tally.of_hits(np.arange(size) < hits)
 
 
-def _tune(run: Run, chain: Chain) -> tuple[Pilot, list[Ascent], float]:
+def _tune(run: Run, chain: Chain) -> tuple[ChainPilot, list[Ascent], float]:
     """Return a pilot and its variance; with a deadline, the best of a few importance functions."""
     tried, failures = [], []
     for exponent in _TIME_EXPONENTS if chain.max_steps < math.inf else (0.0,):

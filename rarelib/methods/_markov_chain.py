@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core import _checks as check
-from rarelib.core._resampling import Indices
 from rarelib.core._run import Run, check_time
 
 States = NDArray[Any]  # shape (size, d)
 Step = Callable[[np.random.Generator, States], ArrayLike]
 OfStates = Callable[[States], ArrayLike]
-Watch = Callable[[int, Indices, States, Floats], object]
+Watch = Callable[[int, Ints, States, Floats], object]
 
 # Without max_steps, a chain is taken never to stop if a tenth of its paths outlast this many
 # steps, or any one of them ten times as many. Finding that out takes a few seconds.
@@ -36,7 +35,7 @@ def joined(groups: Iterable[Sequence[NDArray[Any]]]) -> tuple[NDArray[Any], ...]
 class Exits(NamedTuple):
     """The paths that passed the level or fell to the floor, and where they were then."""
 
-    rows: Indices
+    rows: Ints
     states: States
     clocks: Floats  # steps since the start of the whole path
     passed: NDArray[np.bool_]

@@ -23,7 +23,7 @@ from rarelib.core._tally import Tally
 from rarelib.methods._levels import Score
 from rarelib.methods._normal_mixture import MOST_COMPONENTS, NormalMixture, cluster
 from rarelib.methods._scouts import FarSteps, scout
-from rarelib.methods._subset_simulation import Pilot
+from rarelib.methods._subset_simulation import SubsetPilot
 
 _FEWEST_ARRIVALS = 20  # ten to fit a component, and ten to audit it
 _ATTEMPTS = 3  # a mixture that two mendings do not cure is the wrong shape for the event
@@ -49,7 +49,7 @@ def fit_mixture(
     score: Score,
     shape: tuple[int, int],
     threshold: float,
-    pilot: Pilot | None,
+    pilot: SubsetPilot | None,
     far_steps: FarSteps,
 ) -> AuditedMixture | None:
     """Fit a mixture with ``shape = (scouts, d)``; None if the event cannot be reached."""

@@ -21,12 +21,12 @@ from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally
 from rarelib.methods._stratified_sampling import StratumMeans, checked_probabilities
 
-Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
+_Simulate = Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
 
 
 @estimator
 def post_stratification(
-    simulate: Simulate,
+    simulate: _Simulate,
     probabilities: ArrayLike,
     *,
     method: str = "auto",
@@ -77,7 +77,7 @@ def post_stratification(
 
 
 def _chunk(
-    simulate: Simulate, probabilities: Floats, rng: np.random.Generator, size: int
+    simulate: _Simulate, probabilities: Floats, rng: np.random.Generator, size: int
 ) -> StratumMeans:
     values, labels = check.pair(simulate(rng, size), "labels")
     values = check.returned("simulate", values, size)

@@ -29,8 +29,8 @@ from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Repeats, Tally
 from rarelib.laws import Law, as_law, as_laws, columns_by_law, lists_laws
 
-# Maps uniforms (size, d) to values and, under importance sampling, their log weights. It may draw
-# further inputs, too slight to be worth a coordinate of the net.
+# Maps a design's uniforms to values and, under importance sampling, their log weights. It may draw
+# further inputs, too slight to be worth a place in the design.
 Terms = Callable[[np.random.Generator, Floats], tuple[Floats, Floats | None]]
 
 MOST_INPUTS = 4096  # scrambling more would take longer than most functions do

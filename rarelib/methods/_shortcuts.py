@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate
-from rarelib.core._resampling import Indices, systematic
+from rarelib.core._resampling import systematic
 from rarelib.core._run import BudgetSpent, Run, check_time
-from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, Pilot
+from rarelib.methods._chain_pilot import PILOT_PATHS, Ascent, ChainPilot
 from rarelib.methods._markov_chain import Chain, States, joined
 
 _ERRORS = 2  # so many standard errors may go unseen; a sound run with large steps misses a half
@@ -86,7 +86,7 @@ _LARGEST_COUNT = 2**53  # whole numbers are searched as floats
 
 
 def shortcut_warnings(
-    run: Run, pilot: Pilot, ascents: Sequence[Ascent], estimate: Estimate
+    run: Run, pilot: ChainPilot, ascents: Sequence[Ascent], estimate: Estimate
 ) -> list[str]:
     """Warn if steps that the run did not meet would add more than its error allows."""
     matters = _ERRORS * min(estimate.rel_error, 1)
@@ -107,7 +107,7 @@ def shortcut_warnings(
 
 def _unseen_share(
     rng: np.random.Generator,
-    pilot: Pilot,
+    pilot: ChainPilot,
     ascents: Sequence[Ascent],
     estimate: Estimate,
     matters: float,
@@ -153,7 +153,7 @@ def _unseen_share(
 
 def _origins(
     rng: np.random.Generator, chain: Chain, ascents: Sequence[Ascent]
-) -> list[tuple[States, Floats, Indices, Floats]]:
+) -> list[tuple[States, Floats, Ints, Floats]]:
     """Batches of states to try, their clocks, their stages, and the part of it that each is."""
     states, clocks = joined(ascent.visits for ascent in ascents)
     counts = np.array([ascent.visits[1].size for ascent in ascents])
@@ -235,7 +235,7 @@ def _slivers(trial: Trial, finest: float, rng: np.random.Generator, size: int) -
 
 
 def _log_hits(
-    rng: np.random.Generator, pilot: Pilot, states: States, clocks: Floats, log_weights: Floats
+    rng: np.random.Generator, pilot: ChainPilot, states: States, clocks: Floats, log_weights: Floats
 ) -> float:
     """Split weighted particles up to the event, each from the level that it has passed."""
     chain, hits = pilot.chain, [log_weights[:0]]
@@ -294,7 +294,7 @@ class Rigged(np.random.Generator):
         counts[..., -1] = left
         return counts
 
-    def _places(self, shape: tuple[int, ...]) -> Indices:
+    def _places(self, shape: tuple[int, ...]) -> Ints:
         """The flat indices to rig: one for each state, if the shape shows which those are."""
         size, rows = math.prod(shape), np.arange(self.rows)
         self.spacing = -(-size // self.rows)

@@ -23,10 +23,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate
-from rarelib.core._resampling import Indices, systematic_by_group
+from rarelib.core._resampling import systematic_by_group
 from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Repeats, Tally
 
@@ -69,7 +69,7 @@ class Stages(Protocol):
 
     def climb(
         self, stage: int, starts: Particles, particles: int, rng: np.random.Generator
-    ) -> tuple[Particles, Indices, Floats]:
+    ) -> tuple[Particles, Ints, Floats]:
         """Return those that pass the level, the row where each started, and their weights."""
 
 

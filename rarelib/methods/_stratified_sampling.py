@@ -26,10 +26,7 @@ from rarelib.core import _diagnostics as diagnostics
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._run import Plan, Run, estimator
 from rarelib.core._tally import Tally, scaled_terms
-from rarelib.methods._quasi_monte_carlo import DesignRepeats, open_uniforms
-
-# Maps stratified uniforms to values and, under importance sampling, their log weights.
-Terms = Callable[[np.random.Generator, Floats], tuple[Floats, Floats | None]]
+from rarelib.methods._quasi_monte_carlo import DesignRepeats, Terms, open_uniforms
 
 MOST_STRATA = 2**16  # every batch holds them all, several times over
 _DEFAULT_N = Plan().n

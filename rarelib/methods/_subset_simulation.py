@@ -22,9 +22,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate, from_scaled
-from rarelib.core._resampling import Indices, systematic
+from rarelib.core._resampling import systematic
 from rarelib.core._run import PROBABILITY, Run
 from rarelib.laws import NormalScores, scored
 from rarelib.methods._levels import Score, ThresholdNotReached, just_above, next_level, not_reached
@@ -49,7 +49,7 @@ _MOST_PARTICLES, _MOST_NUMBERS = 10**5, 10**8  # in one repeat, for time and for
 
 
 @dataclass(frozen=True)
-class Pilot:
+class SubsetPilot:
     """The `Stages` up to a threshold, with what the pilot run learnt on the way."""
 
     score: Score  # of normal scores
@@ -79,7 +79,7 @@ class Pilot:
 
     def climb(
         self, stage: int, starts: Particles, particles: int, rng: np.random.Generator
-    ) -> tuple[Particles, Indices, Floats]:
+    ) -> tuple[Particles, Ints, Floats]:
         (z, scores), length = starts, _chain_length(particles)
         floor = just_above(self.levels[stage - 1]) if stage else -np.inf
         found = []
@@ -96,7 +96,7 @@ def _chain_length(particles: int) -> int:
 
 
 def subset_simulation(
-    run: Run, score: Score, space: NormalScores, threshold: float, pilot: Pilot | None = None
+    run: Run, score: Score, space: NormalScores, threshold: float, pilot: SubsetPilot | None = None
 ) -> Estimate:
     """P(score(X) > threshold). The sample size counts the particles at a level in all repeats."""
     pilot = pilot or choose_levels(run, partial(scored, score, space), space.dimension, threshold)
@@ -111,7 +111,7 @@ def subset_simulation(
     return estimate._noting(*space.doubts(pilot.particles))
 
 
-def _pilot_estimate(run: Run, pilot: Pilot) -> Estimate:
+def _pilot_estimate(run: Run, pilot: SubsetPilot) -> Estimate:
     """Subset simulation as first published: one run, which chooses its levels as it goes."""
     particles = pilot.evaluations // len(pilot.levels)
     error = math.sqrt(math.expm1(pilot.variance / particles))
@@ -149,7 +149,7 @@ def pcn_move(
     return moved
 
 
-def choose_levels(run: Run, score: Score, dimension: int, threshold: float) -> Pilot:
+def choose_levels(run: Run, score: Score, dimension: int, threshold: float) -> SubsetPilot:
     """Climb to ``threshold``, each level being exceeded by about a fifth of the particles."""
     rng, evaluations = run.generator(), 0
     # A tight budget must last for some twenty levels.
@@ -205,6 +205,6 @@ def choose_levels(run: Run, score: Score, dimension: int, threshold: float) -> P
             raise stuck(reason, "it is beyond the reach of this method")
         chosen = systematic(np.ones(len(kept)), rng, chains)
         z, scores, floor = kept[chosen], kept_scores[chosen], just_above(levels[-1])
-    return Pilot(
+    return SubsetPilot(
         score, np.array(levels), np.array(steps), np.array(survival), variance, kept, evaluations
     )

@@ -31,7 +31,7 @@ _STEPS, _STEP, _DECAY = 300, 0.03, 1e-3  # of training; the decay removes needle
 _BLOCK = 2**15  # distances computed at a time, so that they stay in the cache
 
 
-class Network:
+class NeuralNet:
     """A small neural network of rectifiers: a piecewise linear function that learns its creases."""
 
     def __init__(self, rng: np.random.Generator, dimension: int) -> None:
@@ -112,7 +112,7 @@ def fit_surrogate(
     space: NormalScores,
     stretch: Floats,
     focus: int,
-    network: Network | None = None,
+    network: NeuralNet | None = None,
 ) -> Surrogate:
     """Interpolate ``scores`` at the rows of ``z``, as well as possible at the last ``focus``.
 
@@ -154,7 +154,7 @@ def _basis(extra: Score | None, z: Floats) -> Floats:
     return np.hstack([np.ones((len(z), 1)), z, *([extra(z)] if extra else [])])
 
 
-def _trend(extra: Score | None, slopes: Floats, network: Network | None, z: Floats) -> Floats:
+def _trend(extra: Score | None, slopes: Floats, network: NeuralNet | None, z: Floats) -> Floats:
     return np.asarray(_basis(extra, z) @ slopes + (network(z) if network else 0))
 
 

@@ -25,7 +25,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, BudgetSpent, Plan, Run
 from rarelib.core._tally import Tally, log_sum
@@ -33,7 +33,7 @@ from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import (
     BigJumpMixture,
-    Indices,
+    Ints,
     big_jump_proposal,
     draw_cells,
     has_dent,
@@ -365,7 +365,7 @@ class Waits:
         return claims * (self.centred_cumulant(s) + hurry)
 
     def draw(
-        self, rng: Generator, tilts: Floats, components: Indices, claims: int
+        self, rng: Generator, tilts: Floats, components: Ints, claims: int
     ) -> tuple[Floats, Floats]:
         """Arrival times (size, claims), and their log density ratios (components, size)."""
         chances, cumulants = self._tilted(tilts)

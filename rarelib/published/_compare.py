@@ -13,7 +13,7 @@ from scipy import special
 from rarelib._data import data_path
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate, digits_known
-from rarelib.published._tables import TABLES, Table
+from rarelib.published._tables import TABLES, PublishedTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -192,6 +192,6 @@ def _read(name: str, *, as_text: bool = False) -> pd.DataFrame:
     return rows.fillna({"erratum": ""})
 
 
-def _table(name: str) -> Table:
+def _table(name: str) -> PublishedTable:
     named = {table.name: table for table in TABLES}
     return named[check.choice("table", name, named)]

@@ -17,31 +17,31 @@ from rarelib._files.networks import read_network
 from rarelib.published import _european_call
 
 # One row of the table, with an attribute for each column.
-Row = Any
+PublishedRow = Any
 
 
-def _error_from_interval(row: Row) -> float:
+def _error_from_interval(row: PublishedRow) -> float:
     return float(row.half_width_95) / 1.96
 
 
 @dataclass(frozen=True)
-class Table:
+class PublishedTable:
     name: str  # the data file, without .csv
     title: str
     chapter: int
     settings: tuple[str, ...]  # the columns that say which experiment a row is
-    exact: Callable[[Row], float]
-    std_error: Callable[[Row], float] = _error_from_interval  # of the printed figure
+    exact: Callable[[PublishedRow], float]
+    std_error: Callable[[PublishedRow], float] = _error_from_interval  # of the printed figure
     # An explanation for each label in the file's erratum column.
     errata: Mapping[str, str] = field(default_factory=dict)
     exact_rel_error: float = 0.0  # where the numerical method's own error is not negligible
 
 
-def _crossing(row: Row) -> float:
+def _crossing(row: PublishedRow) -> float:
     return exact.gaussian_walk(row.step_mean, row.level)
 
 
-def _ruin(row: Row) -> float:
+def _ruin(row: PublishedRow) -> float:
     return exact.exponential_ruin(
         1 / row.claim_size_rate,
         row.capital,
@@ -50,19 +50,19 @@ def _ruin(row: Row) -> float:
     )
 
 
-def _gamma_claims(row: Row) -> float:
+def _gamma_claims(row: PublishedRow) -> float:
     return exact.compound_tail(stats.poisson(row.claim_rate), stats.gamma(2), row.threshold)
 
 
 def _heavy_sums(
     number: str, title: str, summand: Any, method: str, proposal: Any = None, **errata: str
-) -> Table:
+) -> PublishedTable:
     """These estimators are so skewed that a printed error is often well below the true one.
 
     Each figure is therefore judged by the true standard error of its estimator.
     """
     error = partial(exact.sum_tail_error, summand, method=method, n=100_000, proposal=proposal)
-    return Table(
+    return PublishedTable(
         f"vazdar_{number}",
         f"Vazdar, Table {number}: {title}",
         chapter=11,
@@ -80,11 +80,11 @@ def _call(
     figures: Callable[..., dict[str, _european_call.Figure]],
     settings: tuple[str, ...],
     errata: dict[str, str],
-) -> Table:
-    def figure(row: Row) -> _european_call.Figure:
+) -> PublishedTable:
+    def figure(row: PublishedRow) -> _european_call.Figure:
         return figures(*(getattr(row, column) for column in settings))[row.quantity]
 
-    return Table(
+    return PublishedTable(
         f"zignic_{number}",
         f"Žignić, Table {number}: {subject}",
         chapter=6,
@@ -101,11 +101,11 @@ def _bridge(arcs: str, threshold: float) -> float:
     return exact.shortest_path_tail(network, threshold)
 
 
-def _beta(_: Row) -> float:
+def _beta(_: PublishedRow) -> float:
     return _bridge("beta", 1.99)
 
 
-def _exponential(_: Row) -> float:
+def _exponential(_: PublishedRow) -> float:
     return _bridge("exponential", 2.0)
 
 
@@ -141,7 +141,7 @@ TABLES = (
             "than halves the price at strike 120."
         },
     ),
-    Table(
+    PublishedTable(
         "vazdar_3.1",
         "Vazdar, Table 3.1: Siegmund's algorithm on a Gaussian walk",
         chapter=7,
@@ -152,14 +152,14 @@ TABLES = (
             "times as large, which is consistent with a misprinted exponent."
         },
     ),
-    Table(
+    PublishedTable(
         "vazdar_3.2",
         "Vazdar, Table 3.2: crude simulation of a Gaussian walk",
         chapter=7,
         settings=("step_mean", "level"),
         exact=_crossing,
     ),
-    Table(
+    PublishedTable(
         "vazdar_3.3",
         "Vazdar, Table 3.3: ruin with exponential claims",
         chapter=9,
@@ -170,7 +170,7 @@ TABLES = (
             "results from drawing waiting times with mean 0.8 instead of rate 0.8."
         },
     ),
-    Table(
+    PublishedTable(
         "vazdar_3.4",
         "Vazdar, Table 3.4: a compound Poisson sum of gamma claims",
         chapter=8,
@@ -190,7 +190,7 @@ TABLES = (
         exponent="The printed interval and relative error both belong to an estimate a tenth as "
         "large, which is consistent with a misprinted exponent.",
     ),
-    Table(
+    PublishedTable(
         "gouda_szantai_2",
         "Gouda and Szántai, Table 2: crude simulation of the beta bridge",
         chapter=13,
@@ -198,7 +198,7 @@ TABLES = (
         exact=_beta,
         std_error=attrgetter("std_error"),
     ),
-    Table(
+    PublishedTable(
         "gouda_szantai_3",
         "Gouda and Szántai, Table 3: cross-entropy on the beta bridge",
         chapter=13,
@@ -211,7 +211,7 @@ TABLES = (
             "is consistent with the loss of the draws that round to 1 in single precision."
         },
     ),
-    Table(
+    PublishedTable(
         "gouda_szantai_16",
         "Gouda and Szántai, Table 16: crude simulation of the exponential bridge",
         chapter=13,
@@ -219,7 +219,7 @@ TABLES = (
         exact=_exponential,
         std_error=attrgetter("std_error"),
     ),
-    Table(
+    PublishedTable(
         "gouda_szantai_17",
         "Gouda and Szántai, Table 17: cross-entropy on the exponential bridge",
         chapter=13,

@@ -14,7 +14,7 @@ import numpy as np
 from rarelib.core import Floats, Seed
 from rarelib.core import _checks as check
 from rarelib.laws import Law, as_law
-from rarelib.models._sums.counts import Counts, Panjer, tabulate
+from rarelib.models._sums.counts import Counts, Panjer, count_table
 
 
 class Compound:
@@ -79,8 +79,8 @@ class Compound:
         return min(ends), max(ends)
 
     def _number(self, threshold: float, log_chance: float = -math.inf) -> Counts:
-        """The count, in a form that is right for totals up to ``threshold``; see `tabulate`."""
-        return Panjer.of(self._counts) or tabulate(
+        """The count, in a form that is right for totals up to ``threshold``; see `count_table`."""
+        return Panjer.of(self._counts) or count_table(
             self._counts, self._claims, threshold, log_chance
         )
 

@@ -23,7 +23,7 @@ from rarelib.core import Floats, Ints
 from rarelib.core import _checks as check
 from rarelib.core._run import check_time
 
-Jumps = Any  # the rates of switching, as SciPy's sparse rows, without the diagonal
+SwitchRates = Any  # the rates of switching, as SciPy's sparse rows, without the diagonal
 
 MAX_STATES = 2000  # the stationary law is found densely, and set-up can grow as the cube
 _BLOCK = 64  # states removed together, so that most of the work is one matrix product
@@ -33,7 +33,7 @@ _BLOCK = 64  # states removed together, so that most of the work is one matrix p
 class ModulatedArrivals:
     """Rates are in units of the drain rate, so that nothing depends on the unit of time."""
 
-    jumps: Jumps
+    jumps: SwitchRates
     intensities: Floats
     start: Floats
     stationary: Floats
@@ -91,7 +91,7 @@ class Process:
     @classmethod
     def of(
         cls,
-        chains: Sequence[Jumps],
+        chains: Sequence[SwitchRates],
         intensities: Floats,
         start: Floats,
     ) -> Self:
@@ -156,13 +156,13 @@ class Process:
         return np.concatenate(last_gaps), np.concatenate(last_states), steps
 
 
-def generator_of(jumps: Jumps) -> Floats:
+def generator_of(jumps: SwitchRates) -> Floats:
     matrix: Floats = jumps.toarray()
     np.fill_diagonal(matrix, -jumps.sum(axis=1))
     return matrix
 
 
-def stationary_law(jumps: Jumps) -> Floats:
+def stationary_law(jumps: SwitchRates) -> Floats:
     """Return the stationary law by removing the states one by one.
 
     The algorithm, Grassmann, Taksar and Heyman's (1985), subtracts nothing, so the rarest state
@@ -199,7 +199,7 @@ def _finite_array(name: str, values: ArrayLike) -> Floats:
     return array
 
 
-def _checked_jumps(generator: ArrayLike) -> Jumps:
+def _checked_jumps(generator: ArrayLike) -> SwitchRates:
     shape: tuple[int, ...] = getattr(generator, "shape", ())
     if hasattr(generator, "toarray") and max(shape) <= MAX_STATES:
         generator = generator.toarray()

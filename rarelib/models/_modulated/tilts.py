@@ -24,7 +24,7 @@ from scipy.sparse.linalg import splu
 
 from rarelib.core import Floats, Ints
 from rarelib.core._run import Run, check_time
-from rarelib.models._modulated.arrivals import Jumps, ModulatedArrivals, stationary_law
+from rarelib.models._modulated.arrivals import ModulatedArrivals, SwitchRates, stationary_law
 
 _MOST_STEPS_A_PATH = 200_000  # about ten seconds for the smallest chunk
 _MOST_PARTS = 7  # every step of every path pays for each
@@ -47,7 +47,7 @@ class Tilt:
         return math.exp(self.decay_rate) * self.arrivals.intensities[self.states]
 
     @cached_property
-    def jumps(self) -> Jumps:
+    def jumps(self) -> SwitchRates:
         jumps = _within(self.arrivals, self.states).tocoo()
         jumps.data = _rescaled(jumps, self.log_eigenvector)
         return jumps.tocsr()
@@ -230,7 +230,7 @@ def _solve_within(arrivals: ModulatedArrivals, states: Ints, theta: float, right
     return _linear(jumps, jumps.data, arrivals.leaving[states] - growth, right)
 
 
-def _linear(pattern: Jumps, rates: Floats, diagonal: Floats, right: Floats) -> Floats:
+def _linear(pattern: SwitchRates, rates: Floats, diagonal: Floats, right: Floats) -> Floats:
     """Solve (diagonal − rates) y = ``right``, with the rates where ``pattern`` has its entries.
 
     A singular matrix gives zeros.
@@ -249,10 +249,10 @@ def _linear(pattern: Jumps, rates: Floats, diagonal: Floats, right: Floats) -> F
         return np.zeros(size)
 
 
-def _within(arrivals: ModulatedArrivals, states: Ints) -> Jumps:
+def _within(arrivals: ModulatedArrivals, states: Ints) -> SwitchRates:
     return arrivals.jumps[states][:, states]
 
 
-def _rescaled(jumps: Jumps, log_h: Floats) -> Floats:
+def _rescaled(jumps: SwitchRates, log_h: Floats) -> Floats:
     """Return the rates q_ij h_j / h_i, which stay moderate even where h itself would not."""
     return np.asarray(jumps.data * np.exp(log_h[jumps.col] - log_h[jumps.row]))

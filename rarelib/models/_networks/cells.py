@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core._resampling import systematic
 from rarelib.laws import FULL_REACH
 from rarelib.models._networks.network import RandomArcs
@@ -41,15 +41,15 @@ _BUCKETS = 1024  # of a guide table: some twenty for each cell that is often met
 _GUIDED_SCORE = 4.0  # longer lengths are too seldom met to be worth buckets
 
 
-class Draws(NamedTuple):
+class ArcDraws(NamedTuple):
     """Lengths of one arc, their cells and their log likelihood ratios, each (samples,)."""
 
     length: Floats
     cell: NDArray[np.int16]
     log_ratio: Floats
 
-    def take(self, samples: NDArray[np.intp]) -> Draws:
-        return Draws(self.length[samples], self.cell[samples], self.log_ratio[samples])
+    def take(self, samples: Ints) -> ArcDraws:
+        return ArcDraws(self.length[samples], self.cell[samples], self.log_ratio[samples])
 
 
 class GuideTable:
@@ -79,7 +79,7 @@ class GuideTable:
         places[unsure] = self._table[row].searchsorted(keys[unsure], side="right")
         return places
 
-    def _bucket(self, row: int | NDArray[np.intp], keys: Floats) -> NDArray[np.intp]:
+    def _bucket(self, row: int | Ints, keys: Floats) -> Ints:
         position = keys.clip(self._low[row], self._high[row])
         position -= self._low[row]
         position *= self._scale[row]
@@ -136,7 +136,7 @@ class Cells:
         picks += size * np.arange(len(mass))[:, None]
         return quantiles.take(picks)
 
-    def delayed(self, arc: int, draws: Draws) -> Floats:
+    def delayed(self, arc: int, draws: ArcDraws) -> Floats:
         """Return the lengths, with the delays that break ties."""
         return draws.length + self._delays.take(draws.cell) if self._can_tie[arc] else draws.length
 
@@ -144,7 +144,7 @@ class Cells:
         """Return the first cell that lies wholly beyond the length watched."""
         return self._earliest.search(arc, watched)
 
-    def holding(self, scores: Floats) -> NDArray[np.intp]:
+    def holding(self, scores: Floats) -> Ints:
         """Return the cell of each score, or the nearest."""
         return np.clip((scores - _LOWEST_SCORE) / WIDTH, 0, self.scores.size - 1).astype(np.intp)
 
@@ -183,7 +183,7 @@ class Cells:
         return np.ascontiguousarray(self.space.values(grid).T)
 
 
-class Proposal:
+class ArcProposal:
     """Independent arcs, each with its own probabilities for the cells."""
 
     def __init__(self, cells: Cells, mass: Floats) -> None:
@@ -205,12 +205,12 @@ class Proposal:
         score += _LOWEST_SCORE
         return score, cell, -0.5 * score * score - self._log_density[arc].take(cell)
 
-    def draw(self, arc: int, rng: np.random.Generator, size: int) -> Draws:
+    def draw(self, arc: int, rng: np.random.Generator, size: int) -> ArcDraws:
         """Draw lengths of one arc."""
         score, cell, log_ratio = self.scores(arc, rng, size)
-        return Draws(self.cells.space.column(arc, score), cell, log_ratio)
+        return ArcDraws(self.cells.space.column(arc, score), cell, log_ratio)
 
-    def censored_log_ratio(self, arc: int, draws: Draws, unseen: NDArray[np.int16]) -> Floats:
+    def censored_log_ratio(self, arc: int, draws: ArcDraws, unseen: NDArray[np.int16]) -> Floats:
         """Return the log likelihood ratio of what was seen, given the first cell that was not.
 
         From that cell up all that is known is that the arc is so long, and the ratio of two tail
@@ -222,7 +222,7 @@ class Proposal:
         log_ratio += draws.log_ratio
         return np.asarray(log_ratio)
 
-    def censored_log_chance(self, arc: int, place: NDArray[np.intp]) -> Floats:
+    def censored_log_chance(self, arc: int, place: Ints) -> Floats:
         """Return the log chance of a cell, or of ``~place`` and up, but for a term all share."""
         by_place = np.concatenate([self._log_density[arc], -self._log_tail_ratio[arc, ::-1]])
         return by_place.take(place)

@@ -32,7 +32,7 @@ from scipy import special
 from rarelib.core import Floats, Ints
 from rarelib.core._resampling import systematic
 from rarelib.core._tally import log_sum
-from rarelib.models._networks.cells import Draws, Proposal
+from rarelib.models._networks.cells import ArcDraws, ArcProposal
 from rarelib.models._networks.graph import Graph, Link, carry_deadlines
 
 # A block holds about six arcs of a typical shortest path; under four need no resampling.
@@ -55,7 +55,7 @@ class Batch(NamedTuple):
     """Log terms, and for each arc its draws and the first cell that would have been censored."""
 
     log_terms: Floats
-    draws: dict[int, Draws]
+    draws: dict[int, ArcDraws]
     unseen: dict[int, NDArray[np.int16]]
     unevenness: float  # the relative variances of the weights, summed over the resamplings
 
@@ -65,9 +65,9 @@ class FlowSampler:
     """One proposal's sampler, on the whole graph or on its busy part."""
 
     graph: Graph
-    proposal: Proposal
+    proposal: ArcProposal
     stages: Sequence[Stage]
-    rivals: Sequence[Proposal] = ()
+    rivals: Sequence[ArcProposal] = ()
 
     def among(self, team: Sequence[Self]) -> Self:
         return replace(self, rivals=[other.proposal for other in team if other is not self])
@@ -131,7 +131,7 @@ class FlowSampler:
         return batch._replace(log_terms=confirmed)
 
     def _log_share(
-        self, draws: dict[int, Draws], unseen: dict[int, NDArray[np.int16]], size: int
+        self, draws: dict[int, ArcDraws], unseen: dict[int, NDArray[np.int16]], size: int
     ) -> Floats:
         log_chances = np.zeros((1 + len(self.rivals), size))
         for arc, first in unseen.items():
@@ -147,16 +147,16 @@ class FlowSampler:
         self.graph.sweep(links, lengths, distance, np.minimum)
         return distance
 
-    def _delayed(self, links: Sequence[Link], draws: dict[int, Draws]) -> dict[int, Floats]:
+    def _delayed(self, links: Sequence[Link], draws: dict[int, ArcDraws]) -> dict[int, Floats]:
         cells = self.proposal.cells
         return {k.arc: cells.delayed(k.arc, draws[k.arc]) for k in links if k.arc >= 0}
 
     def _draw_in_stages(
         self, rng: np.random.Generator, size: int, repeats: int
-    ) -> tuple[dict[int, Draws], Floats, float]:
+    ) -> tuple[dict[int, ArcDraws], Floats, float]:
         """Draw the blocks, resampling; the log weights returned undo the selection."""
-        draws: dict[int, Draws] = {}
-        retired: list[tuple[dict[int, Draws], NDArray[np.intp]]] = []
+        draws: dict[int, ArcDraws] = {}
+        retired: list[tuple[dict[int, ArcDraws], Ints]] = []
         log_undo, log_ratio, unevenness = np.zeros(size), np.zeros(size), 0.0
         distance = np.full((self.graph.size if self.stages else 1, size), np.inf)
         distance[0] = 0.0
@@ -205,7 +205,7 @@ class FlowSampler:
             row.clip(None, latest, out=row)
 
     def _draw_missing(
-        self, draws: dict[int, Draws], links: Sequence[Link], rng: np.random.Generator, size: int
+        self, draws: dict[int, ArcDraws], links: Sequence[Link], rng: np.random.Generator, size: int
     ) -> None:
         for link in links:
             if link.arc >= 0 and link.arc not in draws:

@@ -23,15 +23,14 @@ from functools import cached_property, partial, reduce
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from rarelib.core import Floats, Ints
 from rarelib.core._run import Run, check_time
 from rarelib.core._tally import Tally
 from rarelib.models._networks import tuning
-from rarelib.models._networks.cells import Cells, Proposal
-from rarelib.models._networks.crude import Paths, trace
+from rarelib.models._networks.cells import ArcProposal, Cells
+from rarelib.models._networks.crude import PathTally, trace
 from rarelib.models._networks.network import RandomArcs
 from rarelib.models._networks.tuning import Jumps, Tuned
 
@@ -71,8 +70,8 @@ class PathMixture:
         return np.array(flow)
 
     @cached_property
-    def _stretched(self) -> Proposal:
-        return Proposal(self.cells, self.mass)
+    def _stretched(self) -> ArcProposal:
+        return ArcProposal(self.cells, self.mass)
 
     def mean_length(self) -> float:
         """Return the mean capped length of the chosen path."""
@@ -118,7 +117,7 @@ class PathMixture:
                 chosen += [(arcs[k], here[link == k]) for k in np.unique(link[arcs[link] >= 0])]
         return chosen
 
-    def _log_density(self, drawn: NDArray[np.intp]) -> Floats:
+    def _log_density(self, drawn: Ints) -> Floats:
         """Return the log of the mixture's density over the ordinary one, given the cells."""
         exponents = np.take_along_axis(self.exponents, drawn, axis=1)
         # Sums of products are ten times as fast as sums of logarithms, unless they overflow.
@@ -190,7 +189,9 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
     )
 
 
-def _simulate(team: Sequence[PathMixture], rng: np.random.Generator, size: int) -> Tally | Paths:
+def _simulate(
+    team: Sequence[PathMixture], rng: np.random.Generator, size: int
+) -> Tally | PathTally:
     arcs, parts, traces = team[0].cells.arcs, [], []
     for member in team:
         log_terms, lengths, distance = member.sample(rng, size)
@@ -198,7 +199,7 @@ def _simulate(team: Sequence[PathMixture], rng: np.random.Generator, size: int) 
         if arcs.tasks:
             traces.append(trace(arcs, lengths, distance, log_terms, longest=True))
     tally = Tally.of_logs(reduce(np.logaddexp, parts)).assuming(skewed=True)
-    return Paths.of(tally, traces) if traces else tally
+    return PathTally.of(tally, traces) if traces else tally
 
 
 def _late_on_average(cells: Cells) -> float:

@@ -4,7 +4,7 @@ Tuning a sampler costs as much as tens of thousands of crude draws, so ``auto`` 
 to see whether the event is rare enough to repay it. Crude simulation needs no tables, and draws
 only the arcs that are random.
 
-`Paths` adds to any tally how often each arc lies on the best path, given the event. For a project
+`PathTally` adds to any tally how often each arc lies on the best path, given the event. For a project
 that is a task's criticality index (Van Slyke, 1963), among the runs that are late.
 """
 
@@ -26,7 +26,7 @@ from rarelib.models._networks.network import RandomArcs
 from rarelib.models._networks.tuning import batch_size
 
 COMMON = 0.2  # from this probability up, weights add more noise than they remove
-FEWEST_HITS = 50  # that a run of a given size must expect, for crude simulation to be an answer
+EXPECTED_HITS = 50  # that a run of a given size must expect, for crude simulation to be an answer
 _TUNING_COST = 100_000  # in crude draws, tables of quantiles included
 _ALWAYS_TUNED = 12  # with so few arcs, tuning takes about a tenth of a second
 _TELLING_HITS = 4  # in the pilot run, at the probability where tuning breaks even
@@ -35,7 +35,7 @@ _TRACED_LINKS = 2**18  # in a chunk: tracing more paths than that would cost as 
 
 
 @dataclass(frozen=True)
-class Paths:
+class PathTally:
     """A tally, with means over the samples in the event, weighted by their terms."""
 
     tally: Tally
@@ -118,11 +118,11 @@ def crude_tail(
 
 def _simulate(
     arcs: RandomArcs, threshold: float, longest: bool, rng: np.random.Generator, size: int
-) -> Paths:
+) -> PathTally:
     lengths = arcs.sample(rng, size)
     distance = arcs.graph.distances(lengths, longest=longest)
     hit = distance[-1] > threshold
     traced = trace(arcs, lengths, distance, np.where(hit, 0.0, -np.inf), longest=longest)
     np.minimum(lengths, 1.05 * threshold, out=lengths)
     means = lengths[:, hit].sum(axis=1) / max(np.count_nonzero(hit), 1), lengths.mean(axis=1)
-    return Paths(Tally.of_hits(hit), *traced, *means)
+    return PathTally(Tally.of_hits(hit), *traced, *means)

@@ -28,7 +28,7 @@ from rarelib.core import Floats
 from rarelib.core._run import BudgetSpent, Plan, Run, check_time
 from rarelib.core._tally import Repeats, Tally
 from rarelib.models._networks import tuning
-from rarelib.models._networks.cells import Cells, Proposal, sums_from
+from rarelib.models._networks.cells import ArcProposal, Cells, sums_from
 from rarelib.models._networks.censoring import FlowSampler, plan_stages
 from rarelib.models._networks.network import RandomArcs
 from rarelib.models._networks.tuning import Audit, Jumps, Tuned
@@ -56,7 +56,7 @@ _LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
 
 
 @dataclass(frozen=True)
-class Fit:
+class FlowFit:
     """The tilted cell probabilities, θ, and the share of shortest paths that use each link."""
 
     mass: Floats
@@ -85,7 +85,7 @@ def _tune_on(run: Run, cells: Cells) -> Tuned:
 
 
 def _tune_sampler(
-    run: Run, cells: Cells, fits: list[Fit], jumps: Jumps | None, busy: NDArray[np.bool_] | None
+    run: Run, cells: Cells, fits: list[FlowFit], jumps: Jumps | None, busy: NDArray[np.bool_] | None
 ) -> Tuned:
     arcs, fit = cells.arcs, fits[0]
     graph, places = arcs.graph, np.arange(len(fit.flow))
@@ -93,7 +93,9 @@ def _tune_sampler(
         graph, places = graph.restricted(busy)
     count = max(np.unique(graph.ends[2][graph.ends[2] >= 0]).size, len(fit.mass) // 8, 1)
     first, *others = (
-        FlowSampler(graph, Proposal(cells, f.mass), plan_stages(graph, f.flow[places], f.strength))
+        FlowSampler(
+            graph, ArcProposal(cells, f.mass), plan_stages(graph, f.flow[places], f.strength)
+        )
         for f in fits
     )
 
@@ -112,7 +114,7 @@ def _tune_sampler(
         variants = jumps.postponed()
         if jumps.has_small_delays:
             variants += jumps.variations(fits[1].tilts if others else None)
-        others += [FlowSampler(graph, Proposal(cells, cells.weighted(x)), ()) for x in variants]
+        others += [FlowSampler(graph, ArcProposal(cells, cells.weighted(x)), ()) for x in variants]
     if others:
         team, seen = tuning.choose_team([first, *others], audit) or (team, seen)
 
@@ -135,7 +137,7 @@ def _tune_sampler(
     )
 
 
-def _fit_flow(run: Run, cells: Cells) -> Fit:
+def _fit_flow(run: Run, cells: Cells) -> FlowFit:
     """Alternate between tilting the arcs and counting the shortest paths that cross them."""
     check_time()
     rng, threshold, graph = run.generator(), cells.threshold, cells.arcs.graph
@@ -158,7 +160,7 @@ def _fit_flow(run: Run, cells: Cells) -> Fit:
     reached = settled > 0 and min(hit_rates[-min(settled, 3) :]) > _HIT_RATE / 10
     if not reached and tuning.should_settle(run):
         raise BudgetSpent(tuning.deadline(run).reason)
-    return Fit(mass, strength, flow, strength * usage, reached)
+    return FlowFit(mass, strength, flow, strength * usage, reached)
 
 
 def _traffic(
@@ -255,7 +257,7 @@ def _refined(run: Run, sampler: FlowSampler, arcs: int, rounds: int) -> tuple[Fl
         if not math.isfinite(seen.variance) or cells.too_short_for(seen.log_value):
             break
         mass = _refit_hazards(sampler.proposal, places, log_terms)
-        sampler = replace(sampler, proposal=Proposal(cells, mass))
+        sampler = replace(sampler, proposal=ArcProposal(cells, mass))
         effective = size / (1 + seen.variance)
         if effective > _PILOT_ESS or tuning.should_settle(run):
             return sampler, seen
@@ -282,7 +284,7 @@ def _observe(
 
 
 def _refit_hazards(
-    proposal: Proposal, places: dict[int, NDArray[np.int16]], log_terms: Floats
+    proposal: ArcProposal, places: dict[int, NDArray[np.int16]], log_terms: Floats
 ) -> Floats:
     """Multiply each arc's hazard by the smoothed ratio of observed to expected endings.
 

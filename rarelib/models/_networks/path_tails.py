@@ -186,9 +186,9 @@ def _own_method(
     if may_switch:
         chance = math.exp(min(tuned.audit.log_value, 0.0))
         rival = tuned.cost * tuned.audit.variance if tuned.trusted else _SPLITTING_COST
-        has_hits = chance * (run.n or math.inf) >= crude.FEWEST_HITS
+        has_hits = chance * (run.n or math.inf) >= crude.EXPECTED_HITS
         if chance > crude.COMMON or (has_hits and 1 - chance < chance * rival):
-            default_n = max(int(10 * crude.FEWEST_HITS / chance), 100_000)
+            default_n = max(int(10 * crude.EXPECTED_HITS / chance), 100_000)
             return crude.crude_tail(run, arcs, threshold, longest=longest, default_n=default_n)
         # Splitting needs a slope to climb, and discrete arcs that jump give it none.
         is_flat = tuned.has_jumps and all(law.discrete for law in arcs.laws)
@@ -207,7 +207,7 @@ def _own_method(
 
 
 def _criticality(arcs: RandomArcs, summary: Summary) -> dict[str, Any]:
-    return arcs.criticality(summary.critical) if isinstance(summary, crude.Paths) else {}
+    return arcs.criticality(summary.critical) if isinstance(summary, crude.PathTally) else {}
 
 
 def _decided_by_supports(

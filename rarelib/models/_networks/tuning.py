@@ -58,7 +58,7 @@ class Audit(NamedTuple):
         return cls(math.log(mean) + largest, float(terms.var()) / mean**2, hit_rate)
 
 
-class Sampler(Protocol):
+class PathSampler(Protocol):
     """One proposal, and the way from its draws to unbiased terms."""
 
     def pilot(self, rng: np.random.Generator, size: int) -> tuple[Floats, float | None]:
@@ -68,7 +68,7 @@ class Sampler(Protocol):
         """Return a sampler that estimates only this member's share of the probability."""
 
 
-S = TypeVar("S", bound=Sampler)
+S = TypeVar("S", bound=PathSampler)
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def independent_plan(arcs: int, variance: float) -> Plan:
     return Plan(cost=4 * arcs, width=arcs, least=min(batch_size(arcs), 4096), default_n=default_n)
 
 
-def audit(run: Run, sampler: Sampler, arcs: int, size: int) -> Audit:
+def audit(run: Run, sampler: PathSampler, arcs: int, size: int) -> Audit:
     """Make a pilot run of about ``size`` terms, or of one batch if time is short."""
     check_time()
     rng, batches = run.generator(), math.ceil(size / batch_size(arcs))

@@ -47,7 +47,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rarelib.core import Floats
+from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import Plan, Run
 from rarelib.core._tally import log_sum
@@ -67,7 +67,6 @@ _PLAIN_SHARE = 0.05  # untilted draws keep the estimator unbiased whatever bands
 _NEGLIGIBLE_SHARE = 1e-6  # a band that a run would hardly ever pick is dropped
 _CELL_COST = 3  # normals, to draw a term's cell and keep its books
 
-Indices = NDArray[np.intp]
 
 # If more large terms than this are usual, or are needed, one tilt blends them well enough.
 _MOST_USUAL, _MOST_NEEDED = 0.1, 8
@@ -134,14 +133,14 @@ class AsmussenKroese:
         return np.full(size, np.inf), logs
 
 
-class Terms(NamedTuple):
+class Summands(NamedTuple):
     """The other terms of ``size`` sums, laid end to end.
 
     ``log_densities`` has shape (components, size). Its exponentials add up to 1 / weight.
     """
 
-    components: Indices
-    lengths: Indices
+    components: Ints
+    lengths: Ints
     values: Floats
     log_rarest: Floats
     log_densities: Floats
@@ -168,7 +167,7 @@ class BigJumpMixture(AsmussenKroese):
         super().__init__(law, counts, threshold)
         # Where terms can be negative, the largest has their shortfall to make up as well.
         self.reach = threshold + self.terms_per_draw * max(-float(law.ppf(0.1)), 0)
-        self._cells = cells = Cells(law, self.reach)
+        self._cells = cells = HazardCells(law, self.reach)
         coarse = counts.coarse
         tops, thetas, log_bounds = _chernoff_bounds(cells, coarse, threshold, log_offset)
         self.log_bound = float(np.logaddexp.reduce(log_bounds))
@@ -208,7 +207,7 @@ class BigJumpMixture(AsmussenKroese):
             "big-jump-mixture", self._integrate_largest, self.cost, log_bound, self.typical, details
         )
 
-    def draw_terms(self, rng: Generator, size: int) -> Terms:
+    def draw_terms(self, rng: Generator, size: int) -> Summands:
         """Draw the other terms one by one. The sums come grouped by component."""
         sums = rng.multinomial(size, self.shares).astype(np.intp)
         component = np.repeat(np.arange(self.shares.size), sums)
@@ -223,7 +222,7 @@ class BigJumpMixture(AsmussenKroese):
         log_densities = self._log_factors[:, None] + self.thetas[:, None] * rounded_total
         log_densities[top_cell > self._tops[:, None]] = -np.inf
         log_rarest = _by_sum(np.minimum, log_u, lengths)
-        return Terms(component, lengths, self.law.inverse(log_u), log_rarest, log_densities)
+        return Summands(component, lengths, self.law.inverse(log_u), log_rarest, log_densities)
 
     def _draw_batch(self, rng: Generator, size: int) -> Others:
         terms = self.draw_terms(rng, size)
@@ -232,7 +231,7 @@ class BigJumpMixture(AsmussenKroese):
         return Others(total[order], terms.log_rarest[order], terms.log_weight[order])
 
 
-def draw_cells(rng: Generator, chances: Floats, size: int) -> Indices:
+def draw_cells(rng: Generator, chances: Floats, size: int) -> Ints:
     """Counting and shuffling is several times faster than a search for each draw."""
     # The multinomial gives its last class the round-off, so that must not be a rare cell.
     order = np.argsort(chances, kind="stable")
@@ -275,7 +274,7 @@ def _log_variance_from_one_term(plain: AsmussenKroese) -> float:
     return 2 * math.log(plain.counts.mean) + math.log(others) + log_integral
 
 
-def _by_sum(operation: np.ufunc, flat: NDArray[np.generic], lengths: Indices) -> Floats:
+def _by_sum(operation: np.ufunc, flat: NDArray[np.generic], lengths: Ints) -> Floats:
     """Reduce consecutive runs of ``flat`` with the given lengths; an empty run gives 0."""
     reduced = np.zeros(lengths.size)
     filled = lengths > 0
@@ -283,7 +282,7 @@ def _by_sum(operation: np.ufunc, flat: NDArray[np.generic], lengths: Indices) ->
     return reduced
 
 
-class Cells:
+class HazardCells:
     """A partition of the law by tail probability, fine in the body and out to ``reach``.
 
     Cells end at 64 equal shares of the mass, at hazards 4% apart, and at 128 equal steps in size.
@@ -310,11 +309,11 @@ class Cells:
         self.centres = np.minimum(inside, end).mean(axis=0)
         self.lowest, self.open_ended = lower, end < upper
 
-    def log_uniform(self, cell: Indices, position: Floats) -> Floats:
+    def log_uniform(self, cell: Ints, position: Floats) -> Floats:
         """The log uniform that lies a fraction `position` of the way through its cell."""
         return np.asarray(np.log1p(-position * self._fractions[cell]) - self.edges[cell])
 
-    def up_to(self, tops: Indices) -> NDArray[np.bool_]:
+    def up_to(self, tops: Ints) -> NDArray[np.bool_]:
         return np.arange(self.size) <= tops[:, None]
 
     def tilted(self, thetas: Floats, allowed: NDArray[np.bool_] | bool = True) -> Floats:
@@ -323,8 +322,8 @@ class Cells:
 
 
 def _chernoff_bounds(
-    cells: Cells, counts: Counts, threshold: float, log_offset: Callable[[Floats], Floats]
-) -> tuple[Indices, Floats, Floats]:
+    cells: HazardCells, counts: Counts, threshold: float, log_offset: Callable[[Floats], Floats]
+) -> tuple[Ints, Floats, Floats]:
     """For each band: its top cell, the best tilt, and the log of the bound B_j."""
     last = cells.size - 1
     tops = np.unique(np.append(np.linspace(0, max(last - 1, 0), _BANDS).astype(np.intp), last))
@@ -486,7 +485,7 @@ class _WithLargeTerms(BigJumpMixture):
         added: Added,
         reach: float,
     ) -> None:
-        self._added = [(law, Cells(law, reach), number) for law, number in added if number]
+        self._added = [(law, HazardCells(law, reach), number) for law, number in added if number]
         super().__init__(
             small, counts, threshold, lambda t: log_offset(t) + self._added_cumulant(t)
         )
@@ -496,7 +495,7 @@ class _WithLargeTerms(BigJumpMixture):
         each = (number * log_sum(cells.tilted(thetas), axis=1) for _, cells, number in self._added)
         return sum(each, np.zeros(thetas.size))
 
-    def draw_terms(self, rng: Generator, size: int) -> Terms:
+    def draw_terms(self, rng: Generator, size: int) -> Summands:
         terms, large = super().draw_terms(rng, size), [np.empty((size, 0))]
         log_densities = terms.log_densities - self._added_cumulant(self.thetas)[:, None]
         sums = np.bincount(terms.components)

@@ -4,7 +4,7 @@ The cumulant function of S = X_1 + ... + X_N is that of N, evaluated at that of 
 
 Tilting every term by θ multiplies P(N = k) by exp(k κ(θ)), so the count is tilted too. The
 Poisson, binomial and negative binomial laws stay in their family when that happens; they are
-the class of Panjer (1981). Any other law becomes a table, which `tabulate` ends where larger
+the class of Panjer (1981). Any other law becomes a table, which `count_table` ends where larger
 counts can no longer change the answer.
 """
 
@@ -311,7 +311,7 @@ class CountTable(Counts):
         return np.asarray(special.softmax(self.log_masses + tilt * self.values))
 
 
-def tabulate(
+def count_table(
     counts: Law, claims: Law, threshold: float, log_chance: float = -math.inf
 ) -> CountTable:
     """Return the law of min(N, K), for a K that does not change P(S > x) up to ``threshold``.
