@@ -5,13 +5,15 @@ matter are missing, both are wrong together. Three symptoms give this away: few 
 the sum, few draws carry the variance, or the largest terms follow a tail with no variance.
 
 Each guesses at unseen terms from those seen, and gives way where theory knows better. A
-model has two ways to say so, both through `Tally.assuming`, and never drops a warning itself.
+model has three ways to say so, all through `Tally.assuming`, and never drops a warning itself.
 
 - ``log_bound``: the terms are bounded. The guesses are dropped once the run has come near the
   bound, or has added up to many times it.
 - ``skewed``: the variance is finite, but products of mild factors, or weights that cluster by
   state, mimic a Pareto tail. The guesses are dropped once the effective sample size is large.
   In return the variance counts one unseen term, twice the largest seen.
+- ``tame``: no term is far above the rest, since the integrand is smooth or the proposal covers the
+  event evenly. Nothing is guessed.
 
 Variance reduction adds a fourth symptom. The better a method works, the fewer draws carry what
 it leaves: the one stratum that holds a jump, or the rare paths on which a control and its payoff
@@ -38,8 +40,8 @@ if TYPE_CHECKING:
 # Below this many effective draws the normal approximation behind an error bar is poor.
 FEWEST_HITS = 30
 # A variance that rests on fewer draws than this is uncertain by half its size.
-FEWEST_CARRIERS = 4
-CARRIERS_TO_STOP = 10  # more, since stopping favours a variance that is low by luck
+_FEWEST_CARRIERS = 4
+_CARRIERS_TO_STOP = 10  # more, since stopping favours a variance that is low by luck
 # A tail is fitted to between so many terms: fewer say nothing, and more would only slow merging.
 _SHORTEST_TAIL, LONGEST_TAIL = 20, 1000
 # At this effective sample size, intervals from skewed terms cover as they should.
@@ -106,14 +108,15 @@ def fit_tail(largest: Floats, hits: int) -> float:
     quartile = max(excess[excess.size // 4], 1e-290)
     slopes = (np.sqrt(grid.size / grid) - 1) / (3 * quartile) - 1
     slopes = slopes[slopes != 0]
-    shapes = np.log1p(slopes[:, None] * excess).mean(axis=1)
+    products = np.outer(slopes, excess)
+    shapes = np.log1p(products, out=products).mean(axis=1)
     likelihood = special.softmax(excess.size * (np.log(slopes / shapes) - shapes))
     return float(np.log1p((likelihood * slopes).sum() * excess).mean())
 
 
 def term_warnings(terms: Tally) -> list[str]:
     """Judge independent terms, and return the first symptom found."""
-    if terms.hits >= FEWEST_HITS and (terms.indicator or _tail_is_known(terms)):
+    if terms.tame or (terms.hits >= FEWEST_HITS and (terms.indicator or _tail_is_known(terms))):
         return []
     return few_hits(terms) or tail_warnings(terms.pareto_index, terms.hits, terms.carriers)
 
@@ -142,7 +145,7 @@ def leftover_warnings(carriers: float, values_vary: bool) -> list[str]:
             "exact if that holds for every draw; if rare draws behave otherwise, the error bar "
             "misses them."
         ]
-    if carriers < FEWEST_CARRIERS:
+    if carriers < _FEWEST_CARRIERS:
         return [
             "A handful of draws account for the variance that the method leaves, so the error "
             "bar is itself uncertain and may be too narrow; use more draws."
@@ -156,7 +159,7 @@ def leftover_stopping_error(rel_error: float, carriers: float, values: Tally) ->
         return math.inf
     if carriers == math.inf:
         return 0.0 if values.n >= _DRAWS_TO_SETTLE else math.inf
-    return rel_error if carriers >= CARRIERS_TO_STOP else math.inf
+    return rel_error if carriers >= _CARRIERS_TO_STOP else math.inf
 
 
 def degrees_of_freedom(carriers: float, most: float) -> float:
@@ -170,6 +173,36 @@ def few_hits(terms: Tally) -> list[str]:
 
 def heavy_tail(terms: Tally) -> list[str]:
     return tail_warnings(terms.pareto_index, terms.hits, math.inf)
+
+
+def controlled_tail(values: Tally, residuals: Tally) -> list[str]:
+    """Both must be heavy: a control may cancel a heavy tail, and rare residuals only mimic one."""
+    return heavy_tail(values) and heavy_tail(residuals)
+
+
+def design_warnings(averages: Tally, terms: Tally) -> list[str]:
+    """Judge the ``averages`` of copies of a balanced design, and the single ``terms`` in them."""
+    if terms.tame:
+        return []
+    if warnings := few_hits(terms) or heavy_tail(terms):
+        return warnings
+    untied = _untied(averages)
+    if terms.varies and untied < max(min(_CARRIERS_TO_STOP, averages.n // 2), 1):
+        return leftover_warnings(1 if untied else math.inf, True)
+    return []
+
+
+def design_stopping_error(rel_error: float, averages: Tally, terms: Tally) -> float:
+    if terms.tame:
+        return rel_error
+    untied = _untied(averages)
+    carriers = untied if untied >= _CARRIERS_TO_STOP else math.inf
+    return leftover_stopping_error(rel_error, carriers, terms)
+
+
+def excess_is_heavy(excess: Floats) -> bool:
+    """An exponential excess has (Σe)² / Σe² near half its size; a power tail has far less."""
+    return effective_sample_size(excess) <= min(excess.size / 3, 500)
 
 
 def unseen_term(terms: Tally) -> float:
@@ -224,12 +257,23 @@ def tail_warnings(index: float, hits: int, variance_carriers: float) -> list[str
             "variance may be infinite and the error bar too narrow."
         ]
     # A short run has few carriers even if all is well.
-    if hits >= LONGEST_TAIL and variance_carriers < FEWEST_CARRIERS:
+    if hits >= LONGEST_TAIL and variance_carriers < _FEWEST_CARRIERS:
         return [
             "A handful of draws account for most of the variance, so the error bar is itself "
             "uncertain and may be too narrow; use more draws or another method."
         ]
     return []
+
+
+def _untied(averages: Tally) -> int:
+    """Count the repeats that differ from the median one, as few do across a single jump."""
+    if averages.hits < averages.n:
+        return averages.hits
+    results = np.sort(averages.largest)
+    median = results[results.size // 2]
+    if results.size < averages.n and abs(median - averages.mean) > ROUND_OFF * abs(median):
+        return averages.n
+    return int(np.count_nonzero(np.abs(results - median) > 1e-14 * abs(median)))
 
 
 def _index_error(hits: int) -> float:

@@ -79,6 +79,12 @@ class Estimate:
             self, warnings=(*self.warnings, *warnings), details={**self.details, **details}
         )
 
+    def _widened(self, rel_error: float) -> Self:
+        """Return a positive estimate with a relative error of at least this."""
+        if self.rel_error >= rel_error:
+            return self
+        return replace(self, std_error=rel_error * self.value, rel_error=rel_error)
+
     def __float__(self) -> float:
         return self.value
 

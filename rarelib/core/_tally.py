@@ -50,6 +50,7 @@ class Tally:
     # What theory knows of the terms; see `assuming`.
     skewed: bool = False
     log_bound: float = math.inf
+    tame: bool = False
 
     @classmethod
     def of(cls, values: Floats, log_weights: Floats | None = None, **totals: float) -> Self:
@@ -93,13 +94,16 @@ class Tally:
             totals=totals,
         )
 
-    def assuming(self, *, skewed: bool = False, log_bound: float = math.inf) -> Self:
+    def assuming(
+        self, *, skewed: bool = False, log_bound: float = math.inf, tame: bool = False
+    ) -> Self:
         """Add what theory knows of the terms. `_diagnostics` says what each fact changes.
 
         ``skewed``: they are non-negative with a finite variance, but lopsided by design.
         ``log_bound``: none exceeds ``exp(log_bound)``.
+        ``tame``: none is far above the rest.
         """
-        return replace(self, skewed=skewed, log_bound=log_bound)
+        return replace(self, skewed=skewed, log_bound=log_bound, tame=tame)
 
     def merge(self, other: Self) -> Self:
         log_scale = max(self.log_scale, other.log_scale)

@@ -252,8 +252,7 @@ class ControlledMean:
                 "a mean is wrong or the sample lacks the rare draws behind it; the estimate may "
                 "be biased."
             ]
-        # A control may cancel a heavy tail, and rare residuals only look like one.
-        heavy = diagnostics.heavy_tail(self.values) and diagnostics.heavy_tail(self.residuals)
+        heavy = diagnostics.controlled_tail(self.values, self.residuals)
         if heavy and not self._vanished(adjusted):
             return heavy
         return diagnostics.leftover_warnings(self._carriers(adjusted), self.values.varies)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Self
 
@@ -150,7 +150,7 @@ def _net(
     rows = min(points, _power_of_two(Plan(width=8 * width, least=2**7).chunk))
     blocks = (engine.random(rows) for _ in range(points // rows))
     tallies = (Tally.of(*terms(rng, np.add(block, shift, out=block))) for block in blocks)
-    return DesignRepeats.of(reduce(Tally.merge, tallies), smooth)
+    return DesignRepeats.of(reduce(Tally.merge, tallies).assuming(tame=smooth))
 
 
 def _power_of_two(most: float) -> int:
@@ -174,48 +174,24 @@ class DesignRepeats:
 
     averages: Repeats
     terms: Tally  # of the single draws, for the diagnostics
-    smooth: bool = False  # known to have no jump and no heavy tail, so they are not sought
 
     @classmethod
-    def of(cls, terms: Tally, smooth: bool = False) -> Self:
+    def of(cls, terms: Tally) -> Self:
         """Summarise one repeat, whose result is the mean of ``terms``."""
         average = Tally.of(np.array([terms.mean]), np.array([terms.log_scale]))
-        return cls(Repeats(average, terms.n), terms, smooth)
+        return cls(Repeats(average, terms.n), terms)
 
     def merge(self, other: Self) -> Self:
-        averages, terms = self.averages.merge(other.averages), self.terms.merge(other.terms)
-        return replace(self, averages=averages, terms=terms)
+        return type(self)(self.averages.merge(other.averages), self.terms.merge(other.terms))
 
     def stopping_error(self) -> float:
         error = self.averages.stopping_error()
-        if self.smooth:
-            return error
-        untied = self._untied()
-        carriers = untied if untied >= diagnostics.CARRIERS_TO_STOP else math.inf
-        return diagnostics.leftover_stopping_error(error, carriers, self.terms)
+        return diagnostics.design_stopping_error(error, self.averages.tally, self.terms)
 
     def estimate(self) -> Estimate:
         estimate = self.averages.estimate()
-        if self.smooth:
-            return estimate
-        warnings = diagnostics.few_hits(self.terms) or diagnostics.heavy_tail(self.terms)
-        untied = self._untied()
-        enough = min(diagnostics.CARRIERS_TO_STOP, self.averages.tally.n // 2)
-        if not warnings and self.terms.varies and untied < max(enough, 1):
-            warnings = diagnostics.leftover_warnings(1 if untied else math.inf, True)
+        warnings = diagnostics.design_warnings(self.averages.tally, self.terms)
         return estimate._noting(*(() if estimate.warnings else warnings), hits=self.terms.hits)
-
-    def _untied(self) -> int:
-        """Count the repeats that differ from the median one, as few do across a single jump."""
-        tally = self.averages.tally
-        if tally.hits < tally.n:
-            return tally.hits
-        results = np.sort(tally.largest)
-        median = results[results.size // 2]
-        round_off = diagnostics.ROUND_OFF * abs(median)
-        if results.size < tally.n and abs(median - tally.mean) > round_off:
-            return tally.n
-        return int(np.count_nonzero(np.abs(results - median) > 1e-14 * abs(median)))
 
 
 def open_uniforms(rng: np.random.Generator, shape: Shape, bits: int = 52) -> Floats:

@@ -144,7 +144,7 @@ class _Summary:
                 "The descendants of a few particles carry the estimate, so it may be too small and "
                 "its error bar too narrow. The score may be a poor guide to the event."
             )
-        return _widened(estimate, self._cautious(estimate.rel_error))
+        return estimate._widened(self._cautious(estimate.rel_error))
 
     def _uneven(self) -> bool:
         return bool(diagnostics.term_warnings(self.families))
@@ -234,7 +234,7 @@ def splitting(
         return estimate
     # A few skewed repeats that miss the high ones are too low and too alike at once.
     expected = math.sqrt(math.expm1(min(variance / particles, _TOO_SKEWED)) / repeats)
-    return _widened(estimate, expected)
+    return estimate._widened(expected)
 
 
 def _plan(stages: Stages, particles: int) -> Plan:
@@ -246,9 +246,3 @@ def _plan(stages: Stages, particles: int) -> Plan:
         default_n=_FEWEST_REPEATS * particles,
         default_rel_error=_DEFAULT_ERROR,
     )
-
-
-def _widened(estimate: Estimate, rel_error: float) -> Estimate:
-    if estimate.rel_error >= rel_error:
-        return estimate
-    return replace(estimate, std_error=rel_error * estimate.value, rel_error=rel_error)

@@ -33,7 +33,13 @@ def observed_risk(run: Run, losses: Floats, level: float, shortfall: bool) -> Es
         excess = Tally.of(np.maximum(ordered - quantile, 0) / (1 - level))
         mean = excess.estimate()
         estimate = from_scaled(quantile + mean.value, mean.std_error, n=n)
-        warnings = warnings or _skew_warnings(ordered[rank:] - quantile, bool(mean.warnings))
+        if not warnings and (
+            mean.warnings or diagnostics.excess_is_heavy(ordered[rank:] - quantile)
+        ):
+            warnings = [
+                "A few of the observed losses carry the shortfall. The tail looks heavy, so the "
+                "true shortfall may be far larger, or infinite; fit a law to the tail instead."
+            ]
     else:
         interval = partial(_order_interval, ordered, level)
         low, high = interval(0.95)
@@ -55,13 +61,3 @@ def _order_interval(ordered: Floats, level: float, confidence: float) -> tuple[f
         float(ordered[int(low) - 1]) if low >= 1 else 0.0 if ordered[0] >= 0 else -math.inf,
         float(ordered[int(high) - 1]) if high <= ordered.size else math.inf,
     )
-
-
-def _skew_warnings(excess: Floats, diagnosed: bool) -> list[str]:
-    # An exponential excess has (Σe)² / Σe² near half its size; a power tail has far less.
-    if not diagnosed and diagnostics.effective_sample_size(excess) > min(excess.size / 3, 500):
-        return []
-    return [
-        "A few of the observed losses carry the shortfall. The tail looks heavy, so the true "
-        "shortfall may be far larger, or infinite; fit a law to the tail instead."
-    ]

@@ -109,7 +109,7 @@ class Target:
     centre: float
     width: float
     support: tuple[float, float]
-    bounded_weights: bool  # then a tail fitted to the weights could only raise false alarms
+    bounded_weights: bool
     law_error: float = 0.0  # the relative error of the tail that no sample can reduce
     left_out: float = 0.0  # a part of the shortfall that is known, and not drawn
 
@@ -134,7 +134,7 @@ class BinnedLosses:
         distance = (losses - target.centre) / target.width
         near = np.where(distance > -1, 1.0, 0.0)
         payoff: Floats = near * (distance + 1) if target.shortfall else near
-        terms = Tally.of(payoff, log_weights)
+        terms = Tally.of(payoff, log_weights).assuming(tame=target.bounded_weights)
 
         losses, distance = losses[possible], distance[possible]
         w = np.exp(np.minimum(log_weights[possible] - math.log(target.tail), 300))
@@ -169,7 +169,7 @@ class BinnedLosses:
             return nothing._noting(*diagnostics.hit_warnings(n, 0, 0))
         value, error, doubts = self._result()
         weights = self.terms.estimate()
-        if not doubts and not self.target.bounded_weights and self.terms.hits:
+        if not doubts and self.terms.hits:
             doubts = list(weights.warnings)
         quantile, index = self._quantile(1.0)
         estimate = from_scaled(value, error, n=n)

@@ -452,7 +452,4 @@ def _with_round_off(estimate: Estimate, paths: Paths) -> Estimate:
     """Count as error what the formula loses by subtracting two nearly equal terms."""
     _, deviation = paths.log_geometric_law()
     depth = 1 + _depth(paths)
-    floor = 64 * sys.float_info.epsilon * depth * (depth + 1 / deviation)
-    if estimate.rel_error >= floor:
-        return estimate
-    return replace(estimate, rel_error=floor, std_error=floor * estimate.value)
+    return estimate._widened(64 * sys.float_info.epsilon * depth * (depth + 1 / deviation))

@@ -10,7 +10,7 @@ from, so each also says which terms are typical of its event; see `allow_for_law
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -145,8 +145,7 @@ def allow_for_law(run: Run, estimate: Estimate, name: str, law: Law, typical: Ty
             f"about {own:.1g} of its size there."
         ]
     if own > estimate.rel_error / 1000:  # less would not show, and a target that was met stays so
-        error = math.hypot(estimate.rel_error, own)
-        estimate = replace(estimate, rel_error=error, std_error=error * estimate.value)
+        estimate = estimate._widened(math.hypot(estimate.rel_error, own))
     return estimate._noting(*warnings)
 
 
