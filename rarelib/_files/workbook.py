@@ -157,12 +157,15 @@ class _Workbook:
         return ElementTree.fromstring(self._archive.read(path))
 
     def _elements(self, path: str, tag: str) -> Iterator[Element]:
-        """Stream the elements of one kind from a part that may be large."""
+        """Stream the elements of one kind from a part that may be large, and keep none."""
+        parents: list[Element] = []
         with self._archive.open(path) as part:
-            for _, element in ElementTree.iterparse(part):
-                if element.tag.endswith(f"}}{tag}"):
+            for event, element in ElementTree.iterparse(part, ("start", "end")):
+                if event == "start":
+                    parents.append(element)
+                elif parents.pop().tag.endswith(f"}}{tag}") and parents:
                     yield element
-                    element.clear()
+                    parents[-1].remove(element)
 
 
 def _text(string: Element) -> str:

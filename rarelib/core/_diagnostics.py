@@ -108,7 +108,7 @@ def fit_tail(largest: Floats, hits: int) -> float:
     quartile = max(excess[excess.size // 4], 1e-290)
     slopes = (np.sqrt(grid.size / grid) - 1) / (3 * quartile) - 1
     slopes = slopes[slopes != 0]
-    products = np.outer(slopes, excess)
+    products = slopes[:, None] @ excess[None]
     shapes = np.log1p(products, out=products).mean(axis=1)
     likelihood = special.softmax(excess.size * (np.log(slopes / shapes) - shapes))
     return float(np.log1p((likelihood * slopes).sum() * excess).mean())

@@ -81,6 +81,8 @@ class Plan:
     least : int
         Chunks grow to at least this many draws, and start at half of it. For a simulation
         whose Python loop is so long that few draws take as much time as many.
+    most : float
+        Chunks never exceed this many draws, whatever ``least`` is; for the sake of memory.
     block : int
         Draws come in multiples of this: 2 for pairs, or the size of one independent repeat.
     fewest_blocks : int
@@ -95,6 +97,7 @@ class Plan:
     cost: float | None = None
     width: float = 1
     least: int = 1
+    most: float = math.inf
     block: int = 1
     fewest_blocks: int = 1
     default_n: int | None = None
@@ -108,7 +111,8 @@ class Plan:
             draws: float = _LONGEST_USER_CHUNK
         else:
             draws = min(_CHUNK_COST / max(self.cost, 1), _LONGEST_CHUNK)
-        return self.whole(max(min(draws, _CHUNK_NUMBERS / max(self.width, 1)), self.least))
+        draws = max(min(draws, _CHUNK_NUMBERS / max(self.width, 1)), self.least)
+        return self.whole(min(draws, self.most))
 
     @property
     def n(self) -> int:

@@ -33,7 +33,6 @@ from rarelib.laws import Law
 from rarelib.models._first_passage import Crude
 from rarelib.models._sums.big_jump import (
     BigJumpMixture,
-    Ints,
     big_jump_proposal,
     draw_cells,
     has_dent,

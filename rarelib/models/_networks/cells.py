@@ -37,7 +37,7 @@ _STEEP_UNTIL = 3.0  # minus a log tail; beyond it a delay need only keep rising,
 _JUMP = 4.0  # a smooth law rises about as much in a cell's upper half as in its lower
 SHORT_REACH = 10.0  # scores beyond it have probability 1e-23, and tables up to it are cheap
 _LOG_SHORT_ENOUGH = math.log(1e-15)  # beside which 1e-23 for each of 20,000 arcs is negligible
-_BUCKETS = 1024  # of a guide table: some twenty for each cell that is often met
+_BUCKETS = 512  # of a guide table: some ten for each cell that is often met
 _GUIDED_SCORE = 4.0  # longer lengths are too seldom met to be worth buckets
 
 
@@ -96,18 +96,19 @@ class Cells:
         self.log_mass = -((self.scores + WIDTH / 2) ** 2) / 2
         self.log_tails = np.r_[0.0, special.log_ndtr(-self.scores[1:])]  # from each cell up
         edges = self._lengths(np.append(self.scores, self.scores[-1] + WIDTH))
-        self.lower, upper = edges[:, :-1], edges[:, 1:]
+        lower, upper = edges[:, :-1], edges[:, 1:]
+        self.longest = lower[:, -1].copy()
         middle = self._lengths(self.scores + WIDTH / 2)
         # A cell with a jump in it counts as long, or its long part would hardly ever be drawn.
-        self.middle = np.where((upper - middle) / _JUMP > middle - self.lower, upper, middle)
+        self.middle = np.where((upper - middle) / _JUMP > middle - lower, upper, middle)
         # A little above the threshold, so that a length equal to it differs from a longer one.
         self.cap = 1.05 * threshold or self.middle.min(where=self.middle > 0, initial=1e300)
         self.capped = np.minimum(self.middle, self.cap)
-        self._can_tie = arcs.has_atoms & (self.lower[:, 0] < self.lower[:, -1])
+        self._can_tie = arcs.has_atoms & (lower[:, 0] < self.longest)
         rarity = -self.log_tails
         self._delays = _DELAY * self.cap * (np.minimum(rarity, _STEEP_UNTIL) ** 2 + rarity / 30)
         self.total_delay = float(self._can_tie.sum() * self._delays[-1])
-        earliest = self.lower + self._can_tie[:, None] * self._delays
+        earliest = lower + self._can_tie[:, None] * self._delays
         # The margin keeps an arc that was crossed from passing for unseen by round-off.
         earliest -= _ROUNDING * self.cap
         top = np.minimum(earliest[:, self.scores.searchsorted(_GUIDED_SCORE)], self.cap)

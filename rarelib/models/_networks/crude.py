@@ -4,8 +4,8 @@ Tuning a sampler costs as much as tens of thousands of crude draws, so ``auto`` 
 to see whether the event is rare enough to repay it. Crude simulation needs no tables, and draws
 only the arcs that are random.
 
-`PathTally` adds to any tally how often each arc lies on the best path, given the event. For a project
-that is a task's criticality index (Van Slyke, 1963), among the runs that are late.
+`PathTally` adds to any tally how often each arc lies on the best path, given the event. For a
+project that is a task's criticality index (Van Slyke, 1963), among the runs that are late.
 """
 
 from __future__ import annotations
@@ -22,8 +22,7 @@ from rarelib.core import Floats
 from rarelib.core._estimate import Estimate
 from rarelib.core._run import PROBABILITY, Plan, Run
 from rarelib.core._tally import Tally
-from rarelib.models._networks.network import RandomArcs
-from rarelib.models._networks.tuning import batch_size
+from rarelib.models._networks.network import RandomArcs, batch_size
 
 COMMON = 0.2  # from this probability up, weights add more noise than they remove
 EXPECTED_HITS = 50  # that a run of a given size must expect, for crude simulation to be an answer

@@ -30,7 +30,7 @@ from rarelib.core._tally import Repeats, Tally
 from rarelib.models._networks import tuning
 from rarelib.models._networks.cells import ArcProposal, Cells, sums_from
 from rarelib.models._networks.censoring import FlowSampler, plan_stages
-from rarelib.models._networks.network import RandomArcs
+from rarelib.models._networks.network import RandomArcs, batch_size
 from rarelib.models._networks.tuning import Audit, Jumps, Tuned
 
 # The fit of the flow
@@ -52,7 +52,7 @@ _WORST_WITH_REPEATS = 2000.0  # the spread of the repeats is a second audit
 _LARGEST_PILOT, _PILOT_ESS, _PILOT_ROUNDS = 2**14, 250, 8
 _ROUNDS_WITH_JUMPS = 3  # one proposal for both jumps and small delays is not worth more
 _FEWEST_REPEATS = 20  # with fewer, Student's interval is both wide and unreliable
-_LARGEST_BATCH = 2**24  # arcs times samples, at about 40 bytes each
+_LARGEST_BATCH = 2**24  # arcs times samples, at about 30 bytes each
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,8 @@ def _plan_of_repeats(arcs: int, variance: float, n: int | None) -> Plan:
     return Plan(
         cost=6 * arcs,
         width=arcs,
-        least=min(4096, max(5 * _LARGEST_BATCH // (4 * arcs), 512)),
+        least=4096,  # a pass over the arcs has the overhead of about a thousand samples
+        most=_LARGEST_BATCH / arcs,
         block=size,
         fewest_blocks=_FEWEST_REPEATS,
         default_n=2 * _FEWEST_REPEATS * size,
@@ -270,7 +271,7 @@ def _observe(
     run: Run, sampler: FlowSampler, arcs: int, size: int
 ) -> tuple[Floats, dict[int, NDArray[np.int16]]]:
     """Return log terms and, for each arc, its cell or, if censored, ``~`` the first unseen."""
-    rng, batches = run.generator(), math.ceil(size / tuning.batch_size(arcs))
+    rng, batches = run.generator(), math.ceil(size / batch_size(arcs))
     log_terms, places = [], defaultdict(list)
     for _ in range(batches):
         batch = sampler.sample(rng, size // batches)

@@ -100,11 +100,11 @@ class Graph:
 
     def route(self, lengths: Floats, distance: Floats) -> Floats:
         """Return the share of the samples whose best path, one for each, takes each link."""
-        tails, heads, _ = self.ends
-        tight, sample = np.nonzero(distance[tails] + self._by_link(lengths) == distance[heads])
-        # Of tied links take the first, which comes from an earlier node if any does.
-        last_link = np.full(distance.shape, len(self.links))
-        np.minimum.at(last_link, (heads[tight], sample), tight)
+        tails, last_link = self.ends[0], np.full(distance.shape, len(self.links))
+        # Of tied links the first is written last; it comes from an earlier node if any does.
+        for place, (tail, head, arc) in reversed(list(enumerate(self.links))):
+            arrival = distance[tail] + (lengths[arc] if arc >= 0 else self.fixed[arc])
+            np.putmask(last_link[head], arrival == distance[head], place)
         used: list[Ints] = []
         size = distance.shape[1]
         samples, node = np.arange(size), np.full(size, self.size - 1)
@@ -116,9 +116,10 @@ class Graph:
 
     def critical(self, lengths: Floats, distance: Floats, *, longest: bool) -> NDArray[np.bool_]:
         """Mark the links without slack, on any of a sample's best paths: (links, samples)."""
-        tails, heads, _ = self.ends
+        tails, heads, arcs = self.ends
         remaining = self._reversed.distances(lengths, longest=longest)[::-1]
-        through = distance[tails] + self._by_link(lengths) + remaining[heads]
+        fixed = np.broadcast_to(np.array(self.fixed)[:, None], (len(self.fixed), lengths.shape[1]))
+        through = distance[tails] + np.vstack([lengths, fixed])[arcs] + remaining[heads]
         return np.asarray(np.isclose(through, distance[-1], rtol=1e-12, atol=0))
 
     def restricted(self, kept: NDArray[np.bool_]) -> tuple[Graph, Ints]:
@@ -128,10 +129,6 @@ class Graph:
         assert part is not None
         links = tuple(Link(tail, head, self.links[k].arc) for tail, head, k in part.links)
         return Graph(links, tuple(self.nodes[v] for v in part.nodes), self.fixed), part.ends[2]
-
-    def _by_link(self, lengths: Floats) -> Floats:
-        fixed = np.broadcast_to(np.array(self.fixed)[:, None], (len(self.fixed), lengths.shape[1]))
-        return np.asarray(np.vstack([lengths, fixed])[self.ends[2]])
 
 
 def carry_deadlines(links: Sequence[Link], distance: Floats, deadline: Floats) -> None:

@@ -24,13 +24,13 @@ from numpy.typing import ArrayLike
 
 from rarelib.core import Floats, Ints, Seed
 from rarelib.core import _checks as check
+from rarelib.core._run import Plan
 from rarelib.laws import Law, Layer, NormalScores, as_law, require_non_negative
 from rarelib.models._networks.graph import NO_LENGTH, Link, build_graph
 
 MAX_ARCS = 20_000  # a batch of 512 samples then takes 400 MB
 # A law with less mass than this below zero, such as normal(10, 1), counts as non-negative.
 NEGLIGIBLY_NEGATIVE = 1e-9
-_BLOCK_ENTRIES = 2**21  # lengths swept at once: few NumPy calls, yet little memory
 
 
 class Arc(NamedTuple):
@@ -188,7 +188,7 @@ class Network:
         if not rows.min(initial=0.0) >= 0:
             raise ValueError("lengths must not be negative or NaN.")
         result = np.empty(len(rows))
-        step = int(np.clip(_BLOCK_ENTRIES // len(self.arcs), 256, 8192))
+        step = batch_size(len(self.arcs))
         for start in range(0, len(rows), step):
             block = rows[start : start + step].T
             if block.strides[1] != block.itemsize:
@@ -398,3 +398,8 @@ def _has_atoms(law: Law) -> bool:
         return law.discrete
     values, log_masses = law.atoms
     return bool(np.any((values > 0) | (log_masses > np.log(NEGLIGIBLY_NEGATIVE))))
+
+
+def batch_size(arcs: int) -> int:
+    """Return how many samples to draw at once: few NumPy calls an arc, yet 16 MB an array."""
+    return Plan(width=arcs / 2, least=512, most=8192).chunk

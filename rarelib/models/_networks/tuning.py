@@ -29,7 +29,7 @@ from rarelib.core import Floats
 from rarelib.core._run import Deadline, Plan, Run, check_time
 from rarelib.core._tally import Summary
 from rarelib.models._networks.cells import SHORT_REACH, WIDTH, Cells
-from rarelib.models._networks.network import RandomArcs
+from rarelib.models._networks.network import RandomArcs, batch_size
 
 # The part of max_seconds after which tuning settles for what it has, and after which it gives up.
 _SETTLE, _GIVE_UP = 0.4, 0.7
@@ -101,16 +101,11 @@ def on_enough_cells(
 ) -> Tuned:
     """Tune a sampler on short tables, and again on long ones if the event is too rare for them."""
     cells = Cells(arcs, threshold, SHORT_REACH)
-    if arcs.path_length(cells.lower[:, -1], longest=longest) > threshold:
+    if arcs.path_length(cells.longest, longest=longest) > threshold:
         tuned = tune(cells)
         if not cells.too_short_for(tuned.audit.log_value):
             return tuned
     return tune(Cells(arcs, threshold, None))
-
-
-def batch_size(arcs: int) -> int:
-    """Return how many samples to draw at once: few NumPy calls an arc, yet 16 MB an array."""
-    return int(np.clip(2**21 // arcs, 512, 8192))
 
 
 def independent_plan(arcs: int, variance: float) -> Plan:
