@@ -1,7 +1,7 @@
 """What every estimator shares, and the type names used throughout the library.
 
 `_run` is the runner, `_tally` what a chunk returns, `_diagnostics` the judge of a sample and
-`_estimate` the result. `_checks`, `_resampling` and `_workers` do what they say.
+`_estimate` the result. Argument checks, resampling and threads have a file each.
 """
 
 from collections.abc import Callable

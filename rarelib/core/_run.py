@@ -52,8 +52,6 @@ MOST_DRAWS = 10**13  # days of the cheapest simulation
 _PATIENCE, _HOPELESS = 100, 100_000
 _SECONDS_BEFORE_BAR = 2.0  # a shorter run needs none
 _FIRST_BATCH = 8  # rows on which a function is first timed
-
-
 GRACE = 0.1  # work may end this many seconds past max_seconds, or this share of it
 
 # Costs are in normal variables, of which NumPy draws about 5e7 a second.

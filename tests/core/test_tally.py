@@ -125,6 +125,14 @@ def test_skewed_terms_warn_when_few_contribute(terms):
     assert Tally.of(terms).assuming(skewed=True).estimate().warnings
 
 
+def test_tame_terms_stay_tame_when_merged_and_keep_their_error_bar():
+    halves = [Tally.of(part) for part in np.random.default_rng(1).pareto(1.2, (2, 10_000))]
+    plain = merged(halves).estimate()
+    tame = merged(half.assuming(tame=True) for half in halves).estimate()
+    assert plain.warnings and not tame.warnings
+    assert (tame.value, tame.std_error) == (plain.value, plain.std_error)
+
+
 def test_a_bound_waives_the_tail_rules_only_once_the_run_has_come_near_it():
     tally = Tally.of(np.minimum(np.random.default_rng(1).pareto(1.2, 20_000), 2000))
     assert "heavy tail" in tally.estimate().warnings[0]

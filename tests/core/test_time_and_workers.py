@@ -125,6 +125,12 @@ def test_sizes_follow_the_cost_of_a_draw():
     assert Plan(cost=100_000, block=300).chunk == 300 and Plan(width=2**19).chunk == 2
 
 
+def test_memory_overrules_the_least_chunk_but_never_splits_a_block():
+    capped = Plan(cost=100_000, least=4096, most=1700, block=500)
+    assert [capped.next_chunk(drawn) for drawn in (0, 10**6)] == [1500, 1500]
+    assert Plan(most=100, block=500).chunk == 500
+
+
 class Table:
     """A simulation that counts how often it is sent to another process."""
 

@@ -244,3 +244,10 @@ def test_bad_input(arguments, options, error, message):
 def test_light_terms_that_are_mostly_tiny_are_left_to_one_jump(summand, total, threshold):
     estimate = rl.sum_tail(summand, 4, threshold, n=4000, rng=1)
     assert_agrees(estimate, total.sf(threshold), rel_error=0.02)
+
+
+def test_a_closed_form_tilt_builds_no_table_of_the_law(monkeypatch):
+    monkeypatch.setattr("rarelib.laws._scipy.tabulate", pytest.fail)
+    estimate = rl.sum_tail(stats.gamma(2.0625), 10, 100, rng=1)  # a shape that no cache holds
+    assert abs(estimate.value - stats.gamma(20.625).sf(100)) < 4 * estimate.std_error
+    assert not estimate.warnings

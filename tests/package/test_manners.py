@@ -4,8 +4,10 @@ import ast
 import importlib
 import inspect
 import pickle
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -65,6 +67,25 @@ def test_imports_run_one_way(layer, above):
     assert [
         (n, target) for n in names for target in imports(n) if target.startswith(forbidden)
     ] == []
+
+
+def test_a_class_or_type_name_has_one_meaning():
+    definition = re.compile(r"^class ([A-Z]\w*)|^([A-Z][a-z]\w*)(?:: TypeAlias)? =", re.MULTILINE)
+    names = Counter(
+        "".join(found) for text in SOURCES.values() for found in definition.findall(text)
+    )
+    assert names["Estimate"] == names["Floats"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_docs_name_only_modules_that_exist():
+    project = ROOT.parent
+    folders = ("rarelib", "tests", "tools", "benchmarks", "calibration")
+    files = [path.as_posix() for folder in folders for path in (project / folder).rglob("*.py")]
+    texts = [*SOURCES.values(), *(p.read_text("utf-8") for p in project.glob("docs/*.md"))]
+    named = {name for text in texts for name in re.findall(r"`([\w/]+\.py)`", text)}
+    assert "core/_run.py" in named
+    assert [name for name in named if not any(f.endswith(f"/{name}") for f in files)] == []
 
 
 def test_every_exception_survives_pickling():

@@ -66,8 +66,6 @@ _BANDS = 64  # more would cost set-up time, and fewer would loosen the bounds
 _PLAIN_SHARE = 0.05  # untilted draws keep the estimator unbiased whatever bands are dropped
 _NEGLIGIBLE_SHARE = 1e-6  # a band that a run would hardly ever pick is dropped
 _CELL_COST = 3  # normals, to draw a term's cell and keep its books
-
-
 # If more large terms than this are usual, or are needed, one tilt blends them well enough.
 _MOST_USUAL, _MOST_NEEDED = 0.1, 8
 _MOST_CUTS = 2  # each multiplies the set-up time by five or so
