@@ -256,3 +256,18 @@ def test_shortfall_avoids_scipys_far_quantiles_of_the_inverse_gaussian(shape):
     loss = stats.invgauss(shape)
     estimate = rl.expected_shortfall(loss, 0.995, rng=1)
     assert_agrees(estimate, rl.exact.expected_shortfall(loss, 0.995), rel_error=0.01)
+
+
+@pytest.mark.parametrize("deductible", [6, 9, 14, 30])
+@pytest.mark.parametrize("limit", [2, math.inf])
+def test_the_shortfall_of_a_layer_that_is_seldom_reached(deductible, limit):
+    estimate = rl.expected_shortfall(rl.layer(stats.expon(), deductible, limit), 0.99, rng=1)
+    assert estimate.details["value_at_risk"] == 0
+    exact = 100 * math.exp(-deductible) * -math.expm1(-limit)
+    assert estimate.warnings or abs(estimate.value - exact) <= 4 * estimate.std_error
+    assert not estimate.warnings or deductible == 30
+
+
+def test_a_shortfall_that_needs_no_simulation_still_names_its_quantile():
+    rare = rl.Compound(stats.poisson(1e-3), GAMMA)
+    assert rl.expected_shortfall(rare, 0.99).details["value_at_risk"] == 0

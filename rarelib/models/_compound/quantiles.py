@@ -139,8 +139,9 @@ class BinnedLosses:
         losses, distance = losses[possible], distance[possible]
         w = np.exp(np.minimum(log_weights[possible] - math.log(target.tail), 300))
         wd = w * distance if target.shortfall else np.zeros(w.size)
-        position = _REACH - np.clip(np.arcsinh(distance), -_REACH, _REACH)
-        bins = np.rint(position * _BINS_PER_WIDTH).astype(np.intp)
+        # Round outwards, but not round-off: an atom at the centre must have its bin to itself.
+        steps = np.minimum(np.arcsinh(np.abs(distance)), _REACH) * _BINS_PER_WIDTH
+        bins = (_BINS // 2 - np.copysign(np.ceil(steps - 1e-6), distance)).astype(np.intp)
         sums = np.array([np.bincount(bins, x, _BINS) for x in (w, w * w, wd, w * wd, wd * wd)])
         lowest, highest = np.full(_BINS, np.inf), np.full(_BINS, -np.inf)
         np.minimum.at(lowest, bins, losses)

@@ -149,12 +149,13 @@ def _risk(run: Run, loss: Any, level: float, method: str, shortfall: bool) -> Es
             return known._noting(value_at_risk=support[1])
 
     if support[0] == support[1]:
-        return run.known(support[0], "the loss is constant")
+        return run.known(support[0], "the loss is constant")._noting(value_at_risk=support[0])
     if shortfall and (not law.mean < math.inf or terms * law.mean == math.inf):
         return run.known(math.inf, "the loss has an infinite mean")
     if isinstance(loss, Compound) and support[0] >= 0 and loss._chance_of_loss <= tail:
         reason = "the chance of any loss is at most 1 - level"
-        return run.known(loss.mean() / tail if shortfall else 0.0, reason)
+        known = run.known(loss.mean() / tail if shortfall else 0.0, reason)
+        return known._noting(value_at_risk=0.0)
 
     return _simulate(run, loss if isinstance(loss, Compound) else law, tail, method, shortfall)
 
