@@ -43,7 +43,7 @@ from rarelib.core._run import PROBABILITY, BudgetSpent, Plan, Run
 from rarelib.core._tally import Tally
 from rarelib.laws import Law, NormalScores, scored
 from rarelib.methods._levels import Score, just_above, not_reached, upper_quantile
-from rarelib.methods._scouts import scout
+from rarelib.methods._scouts import AUDIT_SCOUTS, MOST_AUDITED_INPUTS, UNAUDITED, scout
 
 VARIANTS = ("basic", "modified", "adaptive")
 _PILOT = 2000  # the paper's size
@@ -55,8 +55,6 @@ _FEWEST_ELITE = 10  # a fit to fewer is mostly noise
 _LEAST_GAIN = 0.1  # as a share of the distance from the lowest elite score to their median
 # Noise in the fitted parameters multiplies the variance by about exp(parameters / elite size).
 _MOST_NOISE = 5.0
-# Enough scouts to meet a part that a few per cent start near; they climb slowly among many inputs.
-_SCOUTS, _MOST_SCOUTED_INPUTS = 150, 100
 
 _NEWTON_STEPS = 100  # a cap; it converges in about five
 _SHAPE_RANGE = (1e-3, 1e8)  # beyond it the equations for the shapes drown in round-off
@@ -133,14 +131,11 @@ def cross_entropy(
         warnings=_tuning_warnings(history, family, options.smoothing),
         bounds=PROBABILITY,
     )
-    if not estimate.warnings and family.dimension <= _MOST_SCOUTED_INPUTS:
+    if not estimate.warnings and family.dimension <= MOST_AUDITED_INPUTS:
         try:
             doubts = _audit(run, score, laws, family, tuned, threshold, estimate)
         except BudgetSpent:
-            doubts = (
-                "The budget left no room to look for other ways in which the event can happen, so "
-                "the estimate may cover only part of it.",
-            )
+            doubts = (UNAUDITED,)
         estimate = estimate._noting(*doubts)
     return run.finish(estimate, method="cross-entropy")
 
@@ -265,10 +260,11 @@ def _audit(
     """Look for a part of the event that the proposal misses, as its own draws cannot show one."""
     only = family.families[0] if len(family.families) == 1 else None
     space = only.space if isinstance(only, ShiftedScores) else NormalScores(laws)
-    if run.evaluations_left < 100 * _SCOUTS:  # a scout needs that many moves to get anywhere
+    if run.evaluations_left < 100 * AUDIT_SCOUTS:  # a scout needs that many moves to get anywhere
         raise BudgetSpent
-    shape = (_SCOUTS, family.dimension)
-    z = scout(run, partial(scored, score, space), shape, threshold, estimate.log_value)
+    shape = (AUDIT_SCOUTS, family.dimension)
+    in_normal_space = partial(scored, score, space)
+    z = scout(run, in_normal_space, shape, threshold, estimate.log_value, space.far_steps())
     if not len(z):
         return ()
     excess = family.log_weights(tuned, family.statistics(space.values(z), z)) - estimate.log_value

@@ -27,6 +27,7 @@ from rarelib.core._tally import Tally, scaled_terms
 from rarelib.laws import Law, as_law, as_laws, lists_laws
 
 _DEFAULT_DEFENSIVE_SHARE = 0.1  # bounds the weights by 10, for a ninth more second moment
+_GAP_TRIALS = 1000  # of the other inputs, enough for a proposal that hits one time in a hundred
 # Unlike SciPy's other multivariate laws, these want the draws along the last axis.
 _DRAWS_LAST = "dirichlet_frozen", "wishart_frozen", "invwishart_frozen", "gaussian_kde"
 
@@ -242,6 +243,8 @@ def _support_gaps(
     rng = run.generator()
     for column, (wanted, used) in enumerate(target.pairs(proposal)):
         outside = _points_outside(wanted, used)
+        if outside.size and len(target.parts) > 1:
+            outside = np.resize(outside, max(outside.size, _GAP_TRIALS))
         # Try the function there, with the other inputs as either law would draw them.
         for others in (target, proposal) if outside.size else ():
             probes = others.draw(rng, outside.size)

@@ -31,6 +31,7 @@ class Model:
     """A score of rows x that exceeds ``self.threshold`` just when the user's event happens.
 
     It is plus or minus ``function(inputs(x))``, and is counted against ``run.evaluations_left``.
+    A value within a share ``slack`` of the threshold ties with it.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Model:
         function: Callable[[Floats], Any],
         event: str,
         threshold: float,
+        slack: float,
         vectorized: bool,
         inputs: Callable[[Floats], Floats] = np.copy,  # the function may overwrite its argument
     ) -> None:
@@ -48,6 +50,7 @@ class Model:
         self.sign, self._inclusive = -1 if "<" in event else 1, "=" in event
         self.threshold = self.sign * threshold + 0.0
         self._singly, self._reserved = False, 0.0
+        self._tie = slack * abs(threshold) if math.isfinite(threshold) else 0.0
         run.chunks_on_workers = False
 
     def __call__(self, x: Floats) -> Floats:
@@ -61,8 +64,9 @@ class Model:
                 raise self.error(x[broken][0])
             self._note_faults(x[broken])
         scores = np.where(broken, FAULT, self.sign * values)
-        if self._inclusive:
-            scores[scores == self.threshold] = just_above(self.threshold)
+        if self._inclusive or self._tie:
+            tied = np.abs(scores - self.threshold) <= self._tie
+            scores[tied] = just_above(self.threshold) if self._inclusive else self.threshold
         self.failures = _latest(self.failures, x, np.flatnonzero(scores > self.threshold))
         return scores
 

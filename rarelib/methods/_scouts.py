@@ -19,6 +19,12 @@ from rarelib.methods._subset_simulation import pcn_move
 
 FarSteps = Sequence[tuple[int, float]]  # as given by `NormalScores.far_steps`
 
+# Enough scouts to meet a part that a few per cent start near; they climb slowly among many inputs.
+AUDIT_SCOUTS, MOST_AUDITED_INPUTS = 150, 100
+UNAUDITED = (
+    "The budget left no room to look for other ways in which the event can happen, so the estimate "
+    "may cover only part of it."
+)
 _ACCEPTANCE = 0.25  # near the best rate for a random-walk move
 _FOLLOW = 0.2  # a floor that followed at once would pin a scout to the crest of a ridge
 _SETTLING_MOVES = 40  # about ten accepted moves, which forget the point of arrival

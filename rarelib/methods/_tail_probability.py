@@ -14,6 +14,7 @@ makes that choice. Read next: `_model`, through which every method calls the sco
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial, reduce
@@ -33,8 +34,9 @@ from rarelib.methods._cross_entropy import CrossEntropyOptions, cross_entropy
 from rarelib.methods._design_points import Found, described
 from rarelib.methods._guided_sampling import guided_sampling, learn
 from rarelib.methods._levels import Score, ThresholdNotReached
-from rarelib.methods._mixture_sampling import fit_mixture, mixture_sampling
+from rarelib.methods._mixture_sampling import AuditedMixture, fit_mixture, mixture_sampling
 from rarelib.methods._model import FIRST_ROWS, Model
+from rarelib.methods._scouts import AUDIT_SCOUTS, MOST_AUDITED_INPUTS, UNAUDITED
 from rarelib.methods._subset_simulation import choose_levels, subset_simulation
 
 METHODS = ("auto", "crude", "cross-entropy", "mixture", "splitting")
@@ -155,14 +157,15 @@ def tail_probability(
     if method == "crude" and correlation is None:  # the scores then serve only for the details
         described_by = [law.draw(run.generator(), 1000) if law.only_draws else law for law in laws]
     space = NormalScores(described_by)
+    # Atoms can add up to the threshold itself, give or take the round-off of each input.
+    slack = 2 * len(laws) * sys.float_info.epsilon * any(law.has_atoms for law in laws)
+    metered = partial(Model, run, score, event, threshold, slack, bool(vectorized))
     if correlation is None:
-        model = Model(run, score, event, threshold, bool(vectorized))
+        model = metered()
     else:
         # The methods see independent normal inputs, and the copula becomes part of the model.
         root, margins = _correlation_root(correlation, len(laws)), space
-        model = Model(
-            run, score, event, threshold, bool(vectorized), lambda z: margins.values(z @ root)
-        )
+        model = metered(lambda z: margins.values(z @ root))
         laws = [as_law("inputs", stats.norm())] * len(laws)
         space = NormalScores(laws)
     try:
@@ -221,7 +224,7 @@ def _solve(
             return Found(run.known(exact[0], "summed over all outcomes of the inputs", exact[1]))
         space = space or NormalScores(laws)
         if method == "splitting":
-            return Found(subset_simulation(run, score, space, threshold))
+            return Found(_split(run, score, space, threshold))
         share, affordable = _trial(run, count_hits)
         if method == "auto" and share >= _COMMON and affordable >= _SEARCH:
             return Found(crude())
@@ -323,14 +326,35 @@ def _searched(
         enough = 100 * (len(pilot.levels) / (run.rel_error or 0.1)) ** 2
         run.evaluations_left = max(int(enough), _PLENTY)
     estimate = subset_simulation(run, score, space, threshold, pilot)
-    # Particles compete, and may lose a part that the scouts found. A factor of 3 is beyond noise.
-    margin = math.log(3) + math.log1p(4 * min(estimate.rel_error, 1))
-    if fit and fit.log_probability > estimate.log_value + margin:
-        estimate = estimate._noting(
-            "A trial of method='mixture' found a much larger probability, so splitting may have "
-            "missed one way in which the event happens, and the estimate may be too small."
-        )
-    return Found(estimate, pilot.particles)
+    return Found(_held_against(fit, estimate), pilot.particles)
+
+
+def _split(run: Run, score: Score, space: NormalScores, threshold: float) -> Estimate:
+    """Splitting cannot climb to an input's rare value, so scouts then give a second opinion."""
+    in_normal_space, dimension = partial(scored, score, space), space.dimension
+    pilot = choose_levels(run, in_normal_space, dimension, threshold)
+    estimate = subset_simulation(run, score, space, threshold, pilot)
+    if estimate.warnings or dimension > MOST_AUDITED_INPUTS or not (steps := space.far_steps()):
+        return estimate
+    try:
+        fit = fit_mixture(run, in_normal_space, (AUDIT_SCOUTS, dimension), threshold, pilot, steps)
+    except BudgetSpent:
+        return estimate._noting(UNAUDITED)
+    return _held_against(fit, estimate)
+
+
+def _held_against(fit: AuditedMixture | None, split: Estimate) -> Estimate:
+    """Particles compete, and may lose a part of the event that the scouts found."""
+    if fit is None:
+        return split
+    # The trial rests on a thousand draws or more; however poor, it is seldom 3 times too high.
+    margin = min(1 + 4 * math.sqrt(fit.second_moment / 1000), 3) * (1 + 4 * min(split.rel_error, 1))
+    if fit.log_probability <= split.log_value + math.log(margin):
+        return split
+    return split._noting(
+        "A trial of method='mixture' found a much larger probability, so splitting may have "
+        "missed one way in which the event happens, and the estimate may be too small."
+    )
 
 
 def _crude_is_cheaper(run: Run, probability: float) -> bool:

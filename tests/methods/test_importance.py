@@ -178,3 +178,12 @@ def test_a_target_that_is_extrapolated_warns():
     target = only(stats.expon(), "_cdf")
     estimate = rl.importance_sampling(lambda x: x > 60, target, stats.expon(scale=60), rng=1)
     assert "extrapolated" in estimate.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_missed_atom_is_found_though_it_matters_only_with_another_large_input(seed):
+    paid, proposal = rl.layer(stats.expon(), 1), stats.expon(scale=4)
+    estimate = rl.importance_sampling(
+        lambda x: x.sum(axis=1) > 8, [paid] * 2, [proposal] * 2, n=1000, rng=seed
+    )
+    assert any("cannot reach" in warning for warning in estimate.warnings)

@@ -213,3 +213,23 @@ def test_splitting_that_loses_a_part_found_by_scouts_warns(monkeypatch):
     estimate = rl.tail_probability(lambda x: x.sum(axis=1), inputs, 7.5, rng=1)
     assert estimate.method == "splitting"
     assert "larger probability" in estimate.warnings[-1]
+
+
+@pytest.mark.parametrize("method", ["cross-entropy", "splitting"])
+def test_a_rare_value_that_no_slope_leads_to_warns_only_if_it_matters(method):
+    def solve(chance):
+        inputs = [{0: 1 - chance, 50: chance}, stats.expon(), stats.expon()]
+        return rl.tail_probability(total, inputs, 24, method=method, rel_error=0.03, rng=1)
+
+    slow_way = 25 * math.exp(-24)
+    assert solve(1e-9).warnings  # it is half of the answer
+    assert_agrees(solve(1e-16), slow_way)
+
+
+@pytest.mark.parametrize(
+    ("value", "threshold", "event", "exact"),
+    [(0.1, 0.3, ">", 0), (0.1, 0.3, "<=", 1), (5.1, 15.3, ">=", 1e-6), (5.1, 15.3, "<", 1 - 1e-6)],
+)
+def test_round_off_does_not_break_a_tie_of_atoms(value, threshold, event, exact):
+    estimate = rl.tail_probability(total, [{0: 0.99, value: 0.01}] * 3, threshold, event=event)
+    assert estimate.value == pytest.approx(exact, rel=1e-12)
