@@ -158,7 +158,7 @@ class Lattice(Law):
             if values.size > high - low or (not sparse and (complete or stage >= _REACHES[-2])):
                 break
         if not seen.size and log_outside == -np.inf:
-            raise Inconsistent("no mass could be found in it")
+            raise Inconsistent("no mass could be found in it; state its support as a and b")
         if sparse or log_outside < -_LISTED_DEPTH / 3:
             return Table(values, logs), None
         outer = _Interpolated(self, values, log_listed)

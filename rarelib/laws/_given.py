@@ -11,18 +11,19 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from rarelib.core import Floats
 from rarelib.laws._continuous import Lognormal, Lomax, Normal, Weibull
 from rarelib.laws._discrete import Table
-from rarelib.laws._law import Law, Layer
+from rarelib.laws._law import FLOAT_DEPTH, Law, Layer
 from rarelib.laws._scipy import SLACK, Functions, read
 from rarelib.laws._survey import LEAST_TAIL
 from rarelib.laws._tabulate import Inconsistent
 
 _CLASSIC = (stats.rv_continuous, stats.rv_discrete)
 _LARGE_COUNT = 1e4  # up to here a log mass keeps ten digits
+_LOGIT_BREAKS = np.array([-40, -10, -3, 0, 3, 10, 40, 150])  # so that quadrature finds the bulk
 
 
 def as_law(name: str, given: Any, *, constant: bool = False, normalised: bool = True) -> Law:
@@ -132,7 +133,7 @@ def _from_frozen(name: str, frozen: Any, normalised: bool = True) -> Law:
                 f"{name} is the unfrozen family stats.{frozen.name}; freeze it by giving its "
                 f"parameters, as in stats.{frozen.name}({example})."
             )
-        frozen = frozen()  # a table of values or a histogram has no parameters left to give
+        frozen = _frozen_as_it_is(frozen)  # such as a histogram, with no parameters left to give
     dist, family = frozen.dist, _family(frozen.dist)
     names = dist.shapes.replace(",", " ").split() if dist.numargs else []
     given = dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
@@ -169,6 +170,13 @@ def _from_frozen(name: str, frozen: Any, normalised: bool = True) -> Law:
             law = Table(np.array(law.support[:1]), np.zeros(1))
     law.frozen = frozen
     return law
+
+
+def _frozen_as_it_is(dist: Any) -> Any:
+    """SciPy freezes a law by making another, which loses what a user's ``__init__`` was given."""
+    frozen = stats.randint(0, 1) if isinstance(dist, stats.rv_discrete) else stats.uniform()
+    frozen.dist, frozen.args, (frozen.a, frozen.b) = dist, (), dist.support()
+    return frozen
 
 
 def _family(dist: Any) -> str | None:
@@ -327,12 +335,27 @@ class Dressed(stats.rv_continuous):  # type: ignore[misc]
         conditional: bool = False,
         **options: Any,
     ) -> float:
-        """SciPy's own integrates the density, which would leave the atoms out."""
+        """SciPy's own integrates the density over x, which loses the atoms and the law's scale."""
+        law, function = self.law, func or float
         low, high = -np.inf if lb is None else lb, np.inf if ub is None else ub
-        values, log_masses = self.law.values_between(low, high)
-        total = super().expect(func, lb=lb, ub=ub, **options)
-        total += np.exp(log_masses) @ [value if func is None else func(value) for value in values]
-        within = self.law.sf(low) - self.law.sf(high) + np.exp(self.law.log_mass(low))
+        values, log_masses = law.atoms
+        inside = (low <= values) & (values <= high)
+        values, log_masses = values[inside], log_masses[inside]
+        total = np.exp(log_masses) @ [function(value) for value in values]
+
+        def integrand(logit: float) -> float:
+            density = special.expit(logit) * special.expit(-logit)
+            return density * function(float(law.from_logit(logit)))
+
+        # What is left lies in the gaps of probability before, between and after those atoms.
+        starts = law.logit(np.append(np.nextafter(low, -np.inf), values))
+        ends = law.logit(np.append(np.nextafter(values, -np.inf), high))
+        for start, end in np.column_stack([starts, ends]).clip(-FLOAT_DEPTH, FLOAT_DEPTH):
+            if end - start > 1e-9:
+                points = _LOGIT_BREAKS[(start < _LOGIT_BREAKS) & (end > _LOGIT_BREAKS)]
+                settings = {"points": points, "epsabs": 0, "epsrel": 1e-7, "limit": 200, **options}
+                total += integrate.quad(integrand, start, end, **settings)[0]
+        within = law.sf(low) - law.sf(high) + np.exp(law.log_mass(low))
         return float(total / within if conditional else total)
 
 
@@ -341,6 +364,7 @@ def freeze(law: Law) -> Any:
     if law.finite:
         values, log_masses = law.atoms
         frozen = stats.rv_discrete(values=(values, np.exp(log_masses)))()
+        frozen.dist._sf = law.sf  # the hook that SciPy fills with 1 − cdf
     else:
         frozen = Dressed(a=law.support[0], b=law.support[1], name="law")()
     frozen.dist.law = law  # set afterwards, because freezing rebuilds `dist`

@@ -8,7 +8,7 @@ at once, which checks it.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,8 +27,11 @@ SLACK = 1e-3  # by which a law's functions may disagree, as they do if a constan
 # Each value of these densities is an integral that SciPy finds to five digits, in milliseconds.
 _SLOW_FAMILIES = {"levy_stable", "studentized_range", "kstwo"}
 _SLOW_TOLERANCE, _SLOW_DEPTH = 1e-4, 20.0  # what five digits allow
+_EXACT_TOTAL = 1e-7  # a mass that falls further short of 1 than this has lost more than round-off
 _RISE = 0.1  # of a log density from one round number to the next: more than a wide mode has
 _MOST_PEAKS = 30  # more are the steps of a histogram, or noise
+# A factorial takes so long at 5,000. It must do so several times, since any call may stall.
+_SLOW_SECONDS, _IDLE_CALLS = 1e-3, 3
 
 
 class Functions:
@@ -146,7 +149,9 @@ class Functions:
             marks = self.ask("ppf", np.array([0.3, 0.5, 0.7]) if self.by_scipy else levels)
             if not np.isnan(marks[marks.size // 2]):
                 return marks
-        marks = self._density_quantiles(levels) if self.log_density else NO_POINTS
+        marks = NO_POINTS
+        for step in (0.02, 2e-4) if self.log_density else ():  # the finer is for a narrow law
+            marks = marks if marks.size else self._density_quantiles(levels, step)
         if self.tails and not (self.discrete and marks.size):  # a discrete cdf may add up masses
             ends = np.clip(self.support, -1e300, 1e300)[:, None] * np.ones(levels.size)
             found = bisect(lambda x: ~(self._tails(x)[0] < levels), *ends)
@@ -178,9 +183,9 @@ class Functions:
         tops = np.concatenate(found)
         return x[tops[np.argsort(-logs[tops], kind="stable")[:_MOST_PEAKS]]]
 
-    def _density_quantiles(self, levels: Floats) -> Floats:
+    def _density_quantiles(self, levels: Floats, step: float) -> Floats:
         low, high = self.support
-        sizes = np.exp(np.arange(-50, 50, 0.02))
+        sizes = np.exp(np.arange(-50, 50, step))
         x = np.concatenate([-sizes, sizes, low + sizes, high - sizes])
         for _ in range(3):  # close in on the mass, which may be narrow and far from zero
             x = np.unique(np.round(x) if self.discrete else x)
@@ -216,23 +221,68 @@ def _vectorised(
     low, high = (0, 1) if method == "ppf" else dist.support(*shapes)
     start = low if low > -math.inf else min(high - 3, 0)
     probes = start + np.array([1, 2]) * (1 if high - start >= 3 else (high - start) / 3)
+    if of_counts := isinstance(dist, stats.rv_discrete) and method != "ppf":
+        probes = start + np.array([0.0, 1.0]) + ("pmf" not in method) * (high - start >= 3)
+    hook = partial(_with_shapes, getattr(dist, f"_{method}"), shapes)
     try:
         with np.errstate(all="ignore"):
-            function(probes if "pmf" not in method else np.array([start, start + 1]))
-    except (TypeError, ValueError):
-        hook = partial(_with_shapes, getattr(dist, f"_{method}"), shapes)
-        hook(float(probes[0]))  # any other fault in the user's code is theirs to see
-        return partial(_one_by_one, hook, function, low, high)
-    return function
+            function(probes)
+    except (TypeError, ValueError, IndexError):
+        kind: type = float
+        try:
+            hook(float(probes[0]))
+        except (TypeError, IndexError):  # any other fault in the user's code is theirs to see
+            hook((kind := int if of_counts else float)(probes[0]))
+        return _OneByOne(hook, kind, function, low, high, of_counts)
+    return partial(_unclipped, function, hook) if method == "pmf" else function
 
 
-def _one_by_one(
-    hook: Callable[..., Any], outside: Callable[..., Any], low: float, high: float, x: Floats
-) -> Floats:
-    inside = (low <= x) & (x <= high)
-    values = np.empty(x.shape)
-    values[~inside], values[inside] = outside(x[~inside]), [hook(v) for v in x[inside].tolist()]
-    return values
+def _unclipped(pmf: Callable[[Floats], Floats], hook: Callable[[Floats], Any], k: Floats) -> Floats:
+    """SciPy turns a mass that has overflowed into 1."""
+    masses = pmf(k)
+    if (clipped := masses == 1).any():
+        masses[clipped] = np.where(np.isinf(hook(k[clipped])), np.nan, 1)
+    return masses
+
+
+@dataclass
+class _OneByOne:
+    """A function of one number, in a loop; SciPy's ``outside`` serves beyond the support.
+
+    With Python's own integers a factorial never overflows, and takes hours at a billion. So once a
+    function ``of_counts`` has become slow and has stopped changing, it is asked no further out.
+    """
+
+    hook: Callable[[float], float]
+    kind: type  # of the number that it takes
+    outside: Callable[[Floats], Floats]
+    low: float
+    high: float
+    of_counts: bool
+    last: tuple[float, float] = (math.inf, math.nan)  # where it stopped, and its value there
+
+    def __call__(self, x: Floats) -> Floats:
+        x = np.floor(x) if self.of_counts else x
+        inside = (self.low <= x) & (x <= self.high)
+        values, previous, idle = np.empty(x.shape), math.nan, 0
+        values[~inside] = self.outside(x[~inside])
+        for place in np.flatnonzero(inside)[np.argsort(x[inside])]:
+            started = time.perf_counter()
+            values[place] = value = self._at(x[place])
+            slow = time.perf_counter() - started > _SLOW_SECONDS
+            idle = idle + 1 if slow and (value == previous or math.isnan(value)) else 0
+            if self.of_counts and idle == _IDLE_CALLS:
+                self.last = x[place], value
+            previous = value
+        return values
+
+    def _at(self, x: float) -> float:
+        try:
+            return self.last[1] if x > self.last[0] else float(self.hook(self.kind(x)))
+        except OverflowError:
+            return math.nan
+        except LookupError:  # past the end of a list of masses
+            return 0.0 if self.of_counts else math.nan
 
 
 def read(functions: Functions) -> Law:
@@ -267,6 +317,8 @@ def _read_lattice(functions: Functions) -> Law:
     if functions.by_scipy:
         return make(functions.log_density, sampler=functions.sampler)
     law = make(functions.log_density, functions.tails)
+    if functions.log_density:
+        law.log_unseen = _log_lost_masses(functions.log_density, law)
     if functions.log_density and functions.tails:
         cap, (values, log_masses) = functions.support[1], law.atoms
         # Compare them at up to 2,000 of the values that have more than a millionth of the mass.
@@ -282,13 +334,28 @@ def _read_lattice(functions: Functions) -> Law:
         if unseen > noise and cap < math.inf:
             return make(None, functions.tails)
         if unseen > noise:
-            law.log_unseen = math.log(unseen)
+            law.log_unseen = max(law.log_unseen, math.log(unseen))
         elif cap < math.inf:
             distance = cap - float(law.ppf(0.5))
-            law.log_unseen = log_hidden_atom(float(law.log_mass(cap)), distance, noise)
+            hidden = log_hidden_atom(float(law.log_mass(cap)), distance, noise)
+            law.log_unseen = max(law.log_unseen, hidden)
     # A list that ends can be added up exactly, so a small lack there is a cap's atom.
-    _check_total(functions, law.log_total, 1e-7 if law.finite else SLACK)
+    _check_total(functions, law.log_total, _EXACT_TOTAL if law.finite else SLACK)
     return law
+
+
+def _log_lost_masses(log_masses: Callable[[Floats], Floats], law: Lattice) -> float:
+    """Return the log of the tail that a pmf loses, if its formula gives out before the law does."""
+    (values, logs), centre = law.atoms, float(law.ppf(0.5))
+    if logs[-1] < math.log(_EXACT_TOTAL) and np.isnan(log_masses(values[-1:] + 1)[0]):  # overflow
+        return float(logs[-1]) + math.log(values.size)
+    distances = np.unique(np.round(np.geomspace(1, 1e15, 1500)))
+    # Differences of a cdf end as whole multiples of its last bit, and then as zeros.
+    bits = np.exp(law.log_mass(centre + distances) + 53 * math.log(2))
+    few = (bits > 0) & (bits < 1e6)
+    if few.sum() < 2 or bits[few].min() < 0.5 or np.abs(bits - np.rint(bits))[few].max() > 1e-6:
+        return -math.inf
+    return math.log(distances[few].max() * 2.0**-53)
 
 
 def _check_total(functions: Functions, log_total: float, slack: float) -> None:
@@ -360,7 +427,9 @@ class _Asked(Tabulated):
         found = tabulate(source, tolerance, depth)
         # On a bounded support a small lack may be a cap's atom, which must not be dropped.
         unseen_cap = not source.tails and math.isfinite(found.ends[1].bound) and found.log_total < 0
-        _check_total(self._functions, found.log_total, 100 * tolerance if unseen_cap else SLACK)
+        guessed = math.exp(found.ends[1].log_rest) / 10  # much, under a pole at that end
+        slack = min(100 * tolerance + guessed, SLACK) if unseen_cap else SLACK
+        _check_total(self._functions, found.log_total, slack)
         # A tail that stays level, at more than a millionth, never reaches 0.
         if any(0 < end.slope < 1e-6 and end.log_rest > -14 for end in found.ends):
             raise Inconsistent("its cdf does not run from 0 to 1")

@@ -132,6 +132,10 @@ class TailScan:
         assert self.source.tails
         return self.source.tails(x)[int(self.side > 0)]
 
+    def _probes(self) -> Floats:
+        """Five close points at each one, over which a function's fourth difference is its noise."""
+        return self.axis.fold(self.w - self.side * 2e-4 * self.steps * np.arange(5)[:, None])
+
     def _read_tail(self) -> tuple[Floats, float, float]:
         """Return the source's tail, its absolute error, and any atom at the end of the support."""
         if not self.source.tails:
@@ -142,6 +146,10 @@ class TailScan:
         tail = np.where(np.cumsum(failed) > 0, 0, np.minimum.accumulate(tail).clip(0))
         # 1 − cdf has no values between 0 and 1e-16, so one far below that shows a true tail.
         noise = 0.0 if tail.min(where=tail > 0, initial=1) < 1e-21 else CDF_ROUND_OFF
+        far = (tail > 1e-11) & (tail < 1e-6)  # where a smooth tail's fourth difference is nothing
+        if noise and far.any() and not self.source.log_density:  # a formula may lose more digits
+            roughness = np.abs(np.diff(self._own_tail(self._probes()[:, far]), 4, axis=0))
+            noise = max(noise, float(np.quantile(np.nan_to_num(roughness), 0.8)))
         if math.isinf(self.bound):
             return tail, noise, 0.0
         # An atom leaves the tail flat over the last thousand floats; a pole does not.
@@ -157,9 +165,7 @@ class TailScan:
         if self.source.exact:
             logs = self.survey.log_density(self.x)
             return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf), everywhere
-        # Five close points, whose fourth difference is nothing unless the density is noise.
-        probes = self.axis.fold(self.w - self.side * 2e-4 * self.steps * np.arange(5)[:, None])
-        probed = self.survey.log_density(probes)
+        probed = self.survey.log_density(self._probes())
         logs = np.where(probed[0] < np.inf, probed[0], -np.inf)
         inexact = is_denormal(logs - self.axis.log_stretch(self.x))
         roughness = np.abs(np.diff(probed, 4, axis=0)[0])
@@ -191,7 +197,8 @@ class TailScan:
             logs = self.source.log_density(x) if self.source.log_density else x * np.nan
             return np.fmax(logs, np.log(self._own_tail(x))) if self.source.tails else logs
 
-        least, log_noise = math.log(LEAST_TAIL), math.log(_ABOVE_NOISE * CDF_ROUND_OFF)
+        least = math.log(LEAST_TAIL)
+        log_noise = math.log(_ABOVE_NOISE * max(self.noise, CDF_ROUND_OFF))
         edge = bisect(lambda x: ~(log_size(x) > least), np.array([inside]), np.array([outside]))
         inner, hair = np.nextafter(edge, -self.side * np.inf), 1e-5 * (edge - self.x[0])
         faint = log_size(inner) < log_noise
@@ -229,6 +236,8 @@ class TailScan:
         if log_density > -np.inf:
             step = min(self.steps[last], abs(w[-1] - w[-2])) / 8
             x = self.axis.fold(w[-1] - self.side * np.array([0, step]))
+            if x[0] == x[1]:  # at the last floats before an end, as under a pole
+                x = self.axis.fold(w[-1] - self.side * np.array([0, 5.0]))
             slope = np.diff(self.survey.log_density(x))[0] / abs(np.diff(self.axis.unfold(x))[0])
             if 0 < slope < math.inf:
                 return float(slope), log_density - math.log(slope)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarelib.core import Floats
+from rarelib.laws._law import FLOAT_DEPTH
 from rarelib.laws._quantile_table import QuantileTable, fit_panels
 from rarelib.laws._survey import CDF_ROUND_OFF, LEAST_TAIL, End, Source, Survey, TailScan, bisect
 
@@ -158,7 +159,7 @@ class _Tabulator:
     def _logits(self, masses: Floats) -> tuple[Floats, float]:
         """Return the logit at each edge of a quarter, (panels, 5), and the log of the total."""
         if not masses.max() > -np.inf and max(end.log_rest for end in self.ends) == -np.inf:
-            raise Inconsistent("no mass could be found in it")
+            raise Inconsistent("no mass could be found in it; state its support as a and b")
         floor = masses.max(initial=-1e3) - 2 * self.depth  # keeps every logit finite
         first, last = (max(end.log_rest, floor) for end in self.ends)
         below = np.logaddexp.accumulate(np.append(first, masses))
@@ -174,7 +175,8 @@ class _Tabulator:
         left, right = panels.x[:, 0], panels.x[:, 4]
         errors -= rise * 4 * np.spacing(np.maximum(np.abs(left), np.abs(right))) / (right - left)
         if not self.source.log_density:
-            deepest = np.minimum(np.abs(logits).max(axis=1), -math.log(LEAST_TAIL))
+            # A long panel is not excused by the noise at its far end.
+            deepest = np.minimum(np.abs(logits).max(axis=1), depth + 1).clip(max=FLOAT_DEPTH)
             errors -= 4 * self.noise[(logits[:, 2] > 0).astype(np.intp)] * np.exp(deepest)
         return np.where(depth < self.depth, errors / (1 + depth), 0)
 

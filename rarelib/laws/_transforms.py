@@ -116,9 +116,9 @@ def root_of_step(tilts: Tilts) -> float:
         )
     if (root := tilts.lundberg_root) is None:
         raise ValueError(
-            "step has no Lundberg root: its cumulant generating function is still negative where "
-            "it stops being finite, so the walk crosses as a heavy-tailed one does. For a risk "
-            "process use ruin_probability, whose Pollaczek–Khinchine method needs no root."
+            "step has no Lundberg root in reach: its cumulant function is still negative where "
+            "it stops being finite, or as far as the law can be evaluated, which a _logpdf "
+            "extends. level_crossing and ruin_probability need no root with method='auto'."
         )
     return root
 
