@@ -45,6 +45,8 @@ def compound_tail(
         raise ValueError("method='series' needs gamma or exponential claims; use method='fft'.")
     threshold = check.number("threshold", threshold, allow_infinite=True)
     log_tail = min(_log_tail(loss, threshold, fft=method == "fft"), 0.0)
+    if loss._doubts(log_tail):
+        raise untrusted("counts")
     return log_tail if log else math.exp(log_tail)
 
 
@@ -95,8 +97,10 @@ def value_at_risk(loss: Any, level: float) -> float:
     if not isinstance(loss, Compound):
         return _quantile(as_law("loss", loss), level)
     tail, law = 1 - level, loss._claims
-    if loss._chance_of_loss <= tail and loss._support[0] >= 0:
+    if loss._is_mostly_zero(level):
         return 0.0
+    if loss._doubts(math.log(tail)):
+        raise untrusted("counts")
 
     @cache
     def surplus(x: float) -> float:

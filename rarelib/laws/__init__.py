@@ -13,6 +13,7 @@ from rarelib.laws._given import as_laws as as_laws
 from rarelib.laws._given import columns_by_law as columns_by_law
 from rarelib.laws._given import lists_laws as lists_laws
 from rarelib.laws._given import require_non_negative as require_non_negative
+from rarelib.laws._law import SIGNAL_TO_NOISE as SIGNAL_TO_NOISE
 from rarelib.laws._law import Law as Law
 from rarelib.laws._law import Layer as Layer
 from rarelib.laws._normal_scores import FULL_REACH as FULL_REACH

@@ -262,6 +262,7 @@ class Lattice(Law):
         low, high = outer.trusted if outer else (low, math.inf)
         # A tail function that ends with the list is right to its end, whatever its round-off.
         whole = outer is None and self._ended[1] and not self._log_masses
+        whole &= self.log_unseen == -math.inf
         if log_noise > -math.inf and not (whole or self.finite):
             high = min(high, float(self.inverse(min(log_noise + math.log(SIGNAL_TO_NOISE), 0))))
         return -math.inf if self.finite else low, high

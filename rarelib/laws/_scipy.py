@@ -8,7 +8,8 @@ at once, which checks it.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from rarelib.core import Floats, Shape
 from rarelib.core._run import GRACE, check_time, current_deadline
 from rarelib.laws._continuous import TOLERANCE, Tabulated
 from rarelib.laws._discrete import Lattice, Table
-from rarelib.laws._law import NO_POINTS, TABLE_DEPTH, Law
+from rarelib.laws._law import FLOAT_DEPTH, NO_POINTS, TABLE_DEPTH, Law
 from rarelib.laws._survey import CDF_ROUND_OFF, Source, bisect, is_denormal, log_hidden_atom
 from rarelib.laws._tabulate import Inconsistent, Tabulation, tabulate
 
@@ -30,8 +31,9 @@ _SLOW_TOLERANCE, _SLOW_DEPTH = 1e-4, 20.0  # what five digits allow
 _EXACT_TOTAL = 1e-7  # a mass that falls further short of 1 than this has lost more than round-off
 _RISE = 0.1  # of a log density from one round number to the next: more than a wide mode has
 _MOST_PEAKS = 30  # more are the steps of a histogram, or noise
-# A factorial takes so long at 5,000. It must do so several times, since any call may stall.
-_SLOW_SECONDS, _IDLE_CALLS = 1e-3, 3
+_SLOW_SECONDS = 2e-3  # for one count, as the factorial of 10,000 takes
+_SPEED_TRIALS = 4.0 ** np.arange(3, 16)  # what is still quick at a billion is no sum or factorial
+_FAR_FAULTS = (ArithmeticError, LookupError, RuntimeError, ValueError, Warning)  # of a formula
 
 
 class Functions:
@@ -108,7 +110,7 @@ class Functions:
         try:
             with np.errstate(all="ignore"):
                 return np.array(self.own[method](x.ravel()), dtype=float).reshape(x.shape)
-        except (ArithmeticError, RuntimeError, ValueError, Warning):
+        except _FAR_FAULTS:
             if x.size <= 4:
                 return np.full(x.shape, np.nan)
         order, values = np.argsort(x, axis=None), np.empty(x.size)
@@ -233,8 +235,10 @@ def _vectorised(
             hook(float(probes[0]))
         except (TypeError, IndexError):  # any other fault in the user's code is theirs to see
             hook((kind := int if of_counts else float)(probes[0]))
-        return _OneByOne(hook, kind, function, low, high, of_counts)
-    return partial(_unclipped, function, hook) if method == "pmf" else function
+        function = partial(_one_by_one, hook, kind, of_counts, function, low, high)
+    else:
+        function = partial(_unclipped, function, hook) if method == "pmf" else function
+    return _while_quick(function, method, start, high) if of_counts else function
 
 
 def _unclipped(pmf: Callable[[Floats], Floats], hook: Callable[[Floats], Any], k: Floats) -> Floats:
@@ -245,44 +249,66 @@ def _unclipped(pmf: Callable[[Floats], Floats], hook: Callable[[Floats], Any], k
     return masses
 
 
-@dataclass
-class _OneByOne:
-    """A function of one number, in a loop; SciPy's ``outside`` serves beyond the support.
+def _one_by_one(
+    hook: Callable[[float], float],
+    kind: type,
+    of_counts: bool,
+    outside: Callable[[Floats], Floats],
+    low: float,
+    high: float,
+    x: Floats,
+) -> Floats:
+    """Call a function of one number of that ``kind``; SciPy serves ``outside`` the support."""
 
-    With Python's own integers a factorial never overflows, and takes hours at a billion. So once a
-    function ``of_counts`` has become slow and has stopped changing, it is asked no further out.
+    def at(number: float) -> float:
+        try:
+            return hook(kind(number)) or 0.0
+        except LookupError:  # past the end of a list of masses
+            return 0.0 if of_counts else math.nan
+        except _FAR_FAULTS:
+            return math.nan
+
+    x = np.floor(x) if of_counts else x
+    inside, values = (low <= x) & (x <= high), np.empty(x.shape)
+    values[~inside], values[inside] = outside(x[~inside]), [at(v) for v in x[inside].tolist()]
+    return values
+
+
+def _while_quick(
+    function: Callable[[Floats], Floats], method: str, start: float, high: float
+) -> Callable[[Floats], Floats]:
+    """Return a function of counts that keeps its last value from where it would become slow.
+
+    With Python's own integers a factorial never overflows, and takes hours at a billion.
     """
 
-    hook: Callable[[float], float]
-    kind: type  # of the number that it takes
-    outside: Callable[[Floats], Floats]
-    low: float
-    high: float
-    of_counts: bool
-    last: tuple[float, float] = (math.inf, math.nan)  # where it stopped, and its value there
+    def timed(k: float) -> tuple[float, float]:
+        started = time.perf_counter()
+        with np.errstate(all="ignore"), suppress(*_FAR_FAULTS):
+            return float(function(np.array([k]))[0]), time.perf_counter() - started
+        return math.nan, time.perf_counter() - started
 
-    def __call__(self, x: Floats) -> Floats:
-        x = np.floor(x) if self.of_counts else x
-        inside = (self.low <= x) & (x <= self.high)
-        values, previous, idle = np.empty(x.shape), math.nan, 0
-        values[~inside] = self.outside(x[~inside])
-        for place in np.flatnonzero(inside)[np.argsort(x[inside])]:
-            started = time.perf_counter()
-            values[place] = value = self._at(x[place])
-            slow = time.perf_counter() - started > _SLOW_SECONDS
-            idle = idle + 1 if slow and (value == previous or math.isnan(value)) else 0
-            if self.of_counts and idle == _IDLE_CALLS:
-                self.last = x[place], value
-            previous = value
-        return values
+    slow = max(_SLOW_SECONDS, 20 * min(timed(start + 1)[1] for _ in range(2)))
+    last, before = start, math.nan
+    for k in start + _SPEED_TRIALS[start + _SPEED_TRIALS < high]:
+        value, seconds = timed(k)
+        if seconds > slow and all(timed(k)[1] > slow for _ in range(3)):  # any call may stall
+            if value != before and not math.isnan(value):
+                raise ValueError(
+                    f"A law's {method} is too slow to follow past {k:,.0f}; write a _logpmf, with "
+                    "scipy.special.gammaln for any factorial."
+                )
+            return partial(_held_from, function, last, high, value)
+        last, before = k, value
+    return function
 
-    def _at(self, x: float) -> float:
-        try:
-            return self.last[1] if x > self.last[0] else float(self.hook(self.kind(x)))
-        except OverflowError:
-            return math.nan
-        except LookupError:  # past the end of a list of masses
-            return 0.0 if self.of_counts else math.nan
+
+def _held_from(
+    function: Callable[[Floats], Floats], last: float, high: float, value: float, k: Floats
+) -> Floats:
+    held, values = (last < k) & (k <= high), np.full(k.shape, value)
+    values[~held] = function(k[~held])
+    return values
 
 
 def read(functions: Functions) -> Law:
@@ -317,8 +343,7 @@ def _read_lattice(functions: Functions) -> Law:
     if functions.by_scipy:
         return make(functions.log_density, sampler=functions.sampler)
     law = make(functions.log_density, functions.tails)
-    if functions.log_density:
-        law.log_unseen = _log_lost_masses(functions.log_density, law)
+    law.log_unseen = _log_lost_masses(law, summed=bool(functions.log_density))
     if functions.log_density and functions.tails:
         cap, (values, log_masses) = functions.support[1], law.atoms
         # Compare them at up to 2,000 of the values that have more than a millionth of the mass.
@@ -340,22 +365,32 @@ def _read_lattice(functions: Functions) -> Law:
             hidden = log_hidden_atom(float(law.log_mass(cap)), distance, noise)
             law.log_unseen = max(law.log_unseen, hidden)
     # A list that ends can be added up exactly, so a small lack there is a cap's atom.
-    _check_total(functions, law.log_total, _EXACT_TOTAL if law.finite else SLACK)
+    lacks = law.finite and law.log_total < 0
+    _check_total(functions, law.log_total, _EXACT_TOTAL if lacks else SLACK)
     return law
 
 
-def _log_lost_masses(log_masses: Callable[[Floats], Floats], law: Lattice) -> float:
-    """Return the log of the tail that a pmf loses, if its formula gives out before the law does."""
-    (values, logs), centre = law.atoms, float(law.ppf(0.5))
-    if logs[-1] < math.log(_EXACT_TOTAL) and np.isnan(log_masses(values[-1:] + 1)[0]):  # overflow
-        return float(logs[-1]) + math.log(values.size)
-    distances = np.unique(np.round(np.geomspace(1, 1e15, 1500)))
-    # Differences of a cdf end as whole multiples of its last bit, and then as zeros.
-    bits = np.exp(law.log_mass(centre + distances) + 53 * math.log(2))
-    few = (bits > 0) & (bits < 1e6)
-    if few.sum() < 2 or bits[few].min() < 0.5 or np.abs(bits - np.rint(bits))[few].max() > 1e-6:
+def _log_lost_masses(law: Lattice, summed: bool) -> float:
+    """Return the log of what the tail lacks, if its masses fade and stop short of the support.
+
+    A formula does that by overflow or round-off, long before the law ends. If the tail is
+    ``summed`` from the masses, about as many of the last one are lost as came before it.
+    """
+    centre = float(law.ppf(0.5))
+    k = np.union1d(law.atoms[0], centre + np.round(np.geomspace(1, 1e15, 1500)))
+    k = np.unique(np.minimum(k, law.support[1]))
+    logs = law.log_mass(k)
+    if logs[-1] > -np.inf or not (seen := logs > -np.inf).any():
         return -math.inf
-    return math.log(distances[few].max() * 2.0**-53)
+    last, log_last = k[seen][-1], float(logs[seen][-1])
+    log_lack = math.log(max(-law.log_total, 1e-300))
+    if log_lack > max(log_last, math.log(_EXACT_TOTAL)):
+        return log_lack
+    small = logs[seen & (k > centre) & (logs < math.log(_EXACT_TOTAL))]
+    faded = small.size > 2 and log_last < small.min() + 2  # unlike one far value
+    if not faded or log_last < -FLOAT_DEPTH / 2:  # it has truly ended, or merely underflowed
+        return -math.inf
+    return log_last + math.log(last - centre if summed else 4)
 
 
 def _check_total(functions: Functions, log_total: float, slack: float) -> None:

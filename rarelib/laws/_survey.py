@@ -113,6 +113,10 @@ class TailScan:
         alive = self.sound & (self.spare > max(_ABOVE_NOISE * self.noise, LEAST_TAIL))
         alive |= (self.spare > _FAR) | (self.logs > self.logs.max() - depth)
         last = max(int(np.flatnonzero(alive).max(initial=0)), 1)
+        if self._falls_off(last, depth):
+            deep, around = self.logs.max() - depth / 2, self.x[last : last + 2, None]
+            foot = bisect(lambda x: ~(self.survey.log_density(x) > deep), *around)
+            self._move(last, float(np.nextafter(foot[0], self.x[0])))
         if not self._stops_abruptly(last):
             return self._fading_end(last)
         w, x, noise = self.w, self.x, self.noise
@@ -124,9 +128,17 @@ class TailScan:
         if ended:
             return End(w[last + 1], -np.inf, 1.0, noise, -np.inf, False, edge)
         if self.source.log_density:  # it merely underflows there
-            w[last], x[last], self.tail[last] = self.axis.unfold(edge), edge, 0.0
-            self.logs[last] = self.survey.log_density(x[last])
+            self._move(last, edge)
         return self._fading_end(last)
+
+    def _move(self, point: int, x: float) -> None:
+        self.w[point], self.x[point], self.tail[point] = self.axis.unfold(x), x, 0.0
+        self.logs[point] = self.survey.log_density(self.x[point])
+
+    def _falls_off(self, last: int, depth: float) -> bool:
+        """Whether the density is still large at this point, and past the depth at the next."""
+        large = self.logs[last] > self.logs.max() + max(_ABRUPT, -depth / 10)
+        return bool(large and (self.logs[last + 1 : last + 2] > -np.inf).any())
 
     def _own_tail(self, x: Floats) -> Floats:
         assert self.source.tails

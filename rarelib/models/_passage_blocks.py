@@ -38,7 +38,13 @@ from rarelib.models._sums.big_jump import (
     has_dent,
 )
 from rarelib.models._sums.counts import Panjer
-from rarelib.models._sums.proposals import Proposal, Typical, allow_for_law, crude_is_cheaper
+from rarelib.models._sums.proposals import (
+    Proposal,
+    Typical,
+    allow_for_law,
+    crude_is_cheaper,
+    defensive,
+)
 
 LONGEST_PATH = 2**18  # one such path takes a tenth of a second
 _LOG_NEGLIGIBLE = math.log(1e-6)  # a block's share of the answer, far below any error bar
@@ -111,9 +117,9 @@ class _Blocks:
         self._blocks = _cut_into_blocks(run, walk, premium, self._descent, budget)
         log_sizes = np.array([block.log_size for block in self._blocks])
         self.log_bound = float(np.logaddexp.reduce(log_sizes))
-        chances = np.maximum(np.exp(log_sizes - self.log_bound), 1e-7)  # no block is left out
-        self._chances = chances / chances.sum()
-        costs = [block.shares @ [part.cost for part in block.parts] for block in self._blocks]
+        costs = np.array([b.shares @ [part.cost for part in b.parts] for b in self._blocks])
+        self._shares = np.exp(log_sizes - self.log_bound)
+        self._chances = defensive(self._shares, costs)
         self.cost = _PASSAGE_COST * float(self._chances @ costs)
         self._log_rest = -math.inf
         if self._blocks[-1].end == LONGEST_PATH:
@@ -140,10 +146,10 @@ class _Blocks:
             replace(plan, default_n=max(plan.n // 4, 100)),  # its draws are unusually informative
             method="big-jump-blocks",
             details={"blocks": len(self._blocks), "asymptotic_part": math.exp(log_rest)},
-            warnings=_unfinished(self._walk, self._blocks[-1], self._chances[-1], self._descent),
+            warnings=_unfinished(self._walk, self._blocks[-1], self._shares[-1], self._descent),
             bounds=PROBABILITY,
         )
-        typical = Typical.pooled([block.typical for block in self._blocks], self._chances)
+        typical = Typical.pooled([block.typical for block in self._blocks], self._shares)
         estimate = allow_for_law(run, estimate, name, self._walk.jumps, typical)
         share = math.exp(min(log_rest - estimate.log_value, 0)) if log_rest > -math.inf else 0.0
         if share > estimate.rel_error:
@@ -224,6 +230,10 @@ def _block(
     log_bounds = [part.log_bound for part in parts]
     shares = special.softmax(log_bounds)
     log_size = min(np.logaddexp.reduce(log_bounds), 0) + math.log(1 - start / end)
+    # Ordinary steps may reach the aim although none could ever pass: some step must do its share.
+    share = walk.premium_rate * (walk.waits.shortest if walk.waits else 0.0)
+    share += 0.0 if walk.poisson else walk.level / end
+    log_size = min(log_size, max(float(walk.jumps.log_sf(share)) + math.log(end), log_size - 500))
     mismatch += descent * float(shares @ [part.shares @ part.thetas for part in parts])
     shares += _EVEN_SHARE * (1 / len(parts) - shares)
     return _Block(start, end, parts, shares, typical, log_size, mismatch)
@@ -332,7 +342,7 @@ class Waits:
         self._law, self._premium_rate = law, premium_rate
         self.mean, self.shortest = law.mean, law.support[0]
         if not math.isfinite(self.mean):
-            raise ValueError("interarrival needs a finite mean when the claims are heavy-tailed.")
+            raise ValueError("interarrival needs a finite mean when a few large claims decide.")
         # Cells of equal width in the logit, and wider ones down to the rarest short waits.
         logits = np.append(-np.geomspace(600, 8.1, 200), np.arange(-8, 16, 0.125))
         edges = special.expit([-np.inf, *logits, np.inf])

@@ -3,6 +3,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -78,8 +79,10 @@ def test_same_bits_in_other_processes():
 def test_a_generator_advances_and_global_state_is_untouched():
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     rng = np.random.default_rng(3)
-    first, second = (rl.level_crossing(stats.laplace(-1), 3, n=500, rng=rng) for _ in range(2))
-    assert first == rl.level_crossing(stats.laplace(-1), 3, n=500, rng=3) != second
+    # Not crude simulation, where two runs can well count the same number of hits.
+    solve = partial(rl.level_crossing, stats.laplace(-1), 3, method="big-jump-blocks", n=500)
+    first, second = solve(rng=rng), solve(rng=rng)
+    assert first == solve(rng=3) != second
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
 
 

@@ -83,8 +83,10 @@ def compound_tail(
 
     number = loss._number(threshold)
     if method == "asmussen-kroese":
-        return plain_estimate(run, "claims", law, number, threshold)
-    proposal = aim("claims", law, number, threshold, method)
-    if method == "auto":
-        proposal = or_crude(proposal, law, number, threshold)
-    return estimate_tail(run, "claims", law, proposal, threshold)
+        estimate = plain_estimate(run, "claims", law, number, threshold)
+    else:
+        proposal = aim("claims", law, number, threshold, method)
+        if method == "auto":
+            proposal = or_crude(proposal, law, number, threshold)
+        estimate = estimate_tail(run, "claims", law, proposal, threshold)
+    return estimate._noting(*loss._doubts(estimate.log_value))

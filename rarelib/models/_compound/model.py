@@ -13,7 +13,7 @@ import numpy as np
 
 from rarelib.core import Floats, Seed
 from rarelib.core import _checks as check
-from rarelib.laws import Law, as_law
+from rarelib.laws import SIGNAL_TO_NOISE, Law, as_law
 from rarelib.models._sums.counts import Counts, Panjer, count_table
 
 
@@ -102,8 +102,19 @@ class Compound:
             return 0.0
         return _product(math.exp(self._counts.log_excess(last)), self._claims.mean)
 
+    def _doubts(self, log_chance: float) -> tuple[str, ...]:
+        """Warn if the counts whose chance is not known could matter beside this probability."""
+        counts = self._counts
+        if Panjer.of(counts) or counts.accuracy[1] < log_chance - math.log(SIGNAL_TO_NOISE):
+            return ()
+        return counts.doubts("counts", counts.support[1])
+
     def _past_ties(self, threshold: float) -> float:
         return self._claims.past_ties(threshold, math.ceil(self._counts.isf(1e-3)) + 1)
+
+    def _is_mostly_zero(self, level: float) -> bool:
+        """Whether the quantile at ``level`` is 0, although 1 − 0.9 falls a hair short of 0.1."""
+        return self._support[0] >= 0 and self._chance_of_loss <= (1 - level) * (1 + 1e-12)
 
     @property
     def _chance_of_loss(self) -> float:

@@ -58,7 +58,8 @@ def locate(
         top, rank = np.minimum(np.searchsorted(tails, [narrow, wide]), losses.size - 1)
         low, high = float(losses[rank]), float(losses[top])
         if tails[-1] < wide:  # the floor is high enough, or it has just stepped over an atom
-            return _window(floor, floor if round_ else low, high, losses, support, draws)
+            low = floor if round_ else low
+            return _window(floor, low, max(high, low), losses, support, draws)
         effective = diagnostics.effective_sample_size(log_weights[: rank + 1], log=True)
         if effective >= _ENOUGH or size >= _LONGEST_PILOT or _half_spent(run):
             break
@@ -77,11 +78,11 @@ def _window(
     floor: float, low: float, high: float, losses: Floats, support: tuple[float, float], draws: int
 ) -> Window:
     width = (high - low) / 2
-    if width <= 1e-10 * abs(low):  # one atom fills the window
+    if width <= (blur := 100 * _HAIR * abs(low)):  # one atom fills the window
         # The median, since the range of a heavy tail would put all other draws in one bin.
-        distances = np.abs(losses[losses != low] - low)
+        distances = np.abs(losses - low)[np.abs(losses - low) > blur]
         width = float(np.median(distances)) if distances.size else abs(low) or 1.0
-    floor = max(floor - 2 * _HAIR * abs(floor), support[0])  # an atom at the floor stays in
+    floor = max(floor - 2 * _HAIR * (abs(floor) or width), support[0])  # an atom there stays in
     return Window(floor, (low + high) / 2, width, draws)
 
 
@@ -227,6 +228,8 @@ class BinnedLosses:
             abs(self._quantile(1 + steps * noise)[0] - quantile) / abs(steps)
             for steps in (-4, -2, 2, 4)
         )
+        if index in (0, _BINS - 1):  # the pilot was far off, and these bins have no end
+            error = max(error, float(self.highest[index] - self.lowest[index]))
         margin = math.sqrt(diagnostics.FEWEST_HITS) * noise
         if margin > 1 and quantile < most:
             return error, [_too_few(n, "above the quantile")]

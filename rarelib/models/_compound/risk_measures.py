@@ -12,6 +12,7 @@ The shortfall is defined as in Rockafellar and Uryasev (2002), so that it suits 
 
 import math
 from collections.abc import Mapping, Sized
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,7 +23,7 @@ from numpy.random import Generator
 from rarelib.core import Floats, Seed, Workers
 from rarelib.core import _checks as check
 from rarelib.core._estimate import Estimate
-from rarelib.core._run import Plan, Run, estimator
+from rarelib.core._run import BudgetSpent, Plan, Run, estimator
 from rarelib.laws import Law, as_law
 from rarelib.models._compound import compound_tail
 from rarelib.models._compound.model import Compound
@@ -38,6 +39,11 @@ _COMMON_TAIL = 0.2  # above this, a quantile is no rare event
 _STRONGEST_TWIST = 0.98  # beyond it, claims too large for a float carry part of the mean
 _DEEPEST_HAZARD = 600.0  # a claim with tail exp(-600) and a finite mean does not overflow
 _FEWEST_BY_DEFAULT = 2000  # draws, for some 30 of them to pin the quantile down
+_TWISTED_INDEX = 4.0  # under a heavier tail the twist draws far enough; any other may hide a mode
+_UNSEEN_LOSSES = (
+    "Losses beyond the largest one drawn add more to the shortfall than its error, so the estimate "
+    "may be too small; use more draws."
+)
 
 
 @estimator
@@ -152,7 +158,7 @@ def _risk(run: Run, loss: Any, level: float, method: str, shortfall: bool) -> Es
         return run.known(support[0], "the loss is constant")._noting(value_at_risk=support[0])
     if shortfall and (not law.mean < math.inf or terms * law.mean == math.inf):
         return run.known(math.inf, "the loss has an infinite mean")
-    if isinstance(loss, Compound) and support[0] >= 0 and loss._chance_of_loss <= tail:
+    if isinstance(loss, Compound) and loss._is_mostly_zero(level):
         reason = "the chance of any loss is at most 1 - level"
         known = run.known(loss.mean() / tail if shortfall else 0.0, reason)
         return known._noting(value_at_risk=0.0)
@@ -199,20 +205,37 @@ def _simulate(
         left_out=left_out,
     )
     plan = Plan(cost=proposal.cost)
-    estimate = run.estimate(
-        partial(_bin_draws, proposal, target),
-        replace(plan, default_n=max(plan.n, _FEWEST_BY_DEFAULT)),
-        method=proposal.method,
-        details={**proposal.details, "pilot_draws": window.draws},
-        warnings=_shortfall_warnings(twist, gain, proposal.method),
-        bounds=support,
-    )
+    plan = replace(plan, default_n=max(plan.n, _FEWEST_BY_DEFAULT))
+    binned, cut_short = run.collect(partial(_bin_draws, proposal, target), plan)
+    warnings = [*_shortfall_warnings(twist, gain, proposal.method), *cut_short]
+    estimate = binned.estimate()._noting(*warnings, **proposal.details, pilot_draws=window.draws)
     doubts = proposal.typical.doubts(name, law, estimate.std_error / window.width)
     if shortfall and not doubts and (edge := law.trusted[1]) < law.support[1]:
         unsure = terms * math.exp(law.log_excess(edge)) / tail  # what claims past the edge add
         if unsure > estimate.std_error:
             doubts = list(law.doubts(name, law.inverse(law.log_sf([edge]) - 1)))
-    return estimate._noting(*doubts)
+    if shortfall and not (doubts or estimate.warnings) and law.tail_index > _TWISTED_INDEX:
+        beyond = _mean_excess(run, law, counts, float(binned.highest.max()), bearable)
+        doubts = [_UNSEEN_LOSSES] * (beyond / tail > estimate.std_error)
+    if isinstance(loss, Compound):
+        doubts += loss._doubts(math.log(tail))
+    return run.finish(estimate._noting(*doubts), method=proposal.method, bounds=support)
+
+
+def _mean_excess(run: Run, law: Law, counts: Counts, floor: float, twist: float) -> float:
+    """Roughly E(S − floor)⁺, from short runs aimed there; 0 if none can be."""
+    if (floor := law.past_ties(floor)) >= counts.support[1] * max(law.support[1], 0):
+        return 0.0
+    # A tilt finds many moderate claims, and the mixture a far mode, which no closed form has.
+    one_way = law.tilts.closed_form_sums or law.tilts.heavy
+    with_largest, found = partial(_with_largest, twist=twist), [0.0]
+    for method in ["auto"] if one_way else ["auto", "big-jump-mixture"]:
+        with suppress(ValueError, BudgetSpent):
+            proposal = aim("claims", law, counts, floor, method, with_largest, excess=True)
+            size = min(Plan(cost=proposal.cost).chunk, _FEWEST_BY_DEFAULT)
+            losses, log_weights = proposal.draw(run.generator(), size)
+            found.append(float(np.mean(np.maximum(losses - floor, 0) * np.exp(log_weights))))
+    return max(found)
 
 
 def _hazard_twist(law: Law, tail: float) -> tuple[float, float]:

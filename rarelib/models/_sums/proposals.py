@@ -89,13 +89,18 @@ def cost_of_terms(terms: float, cost: float) -> float:
     return max(terms, 1) * cost
 
 
+def defensive(shares: Floats, costs: Floats) -> Floats:
+    """Return chances near ``shares`` that leave no part out, and give cheap ones the most extra."""
+    return (1 - _DEFENSIVE_SHARE) * shares + _DEFENSIVE_SHARE / costs / (1 / costs).sum()
+
+
 def mix(parts: Sequence[Proposal], emphasis: Floats | float = 1.0) -> Proposal:
     """Join proposals for disjoint events, drawing from each in proportion to its bound."""
     if len(parts) == 1:
         return parts[0]
     costs, log_bounds = np.array([(part.cost, part.log_bound) for part in parts]).T
     shares = special.softmax(log_bounds + np.log(emphasis))
-    chances = (1 - _DEFENSIVE_SHARE) * shares + _DEFENSIVE_SHARE / costs / (1 / costs).sum()
+    chances = defensive(shares, costs)
     chief = parts[int(np.argmax(shares))]
     return Proposal(
         "tilting" if chief.method == "crude" else chief.method,  # the draws are weighted now
