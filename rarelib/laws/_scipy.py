@@ -111,7 +111,9 @@ class Functions:
             with np.errstate(all="ignore"):
                 return np.array(self.own[method](x.ravel()), dtype=float).reshape(x.shape)
         except _FAR_FAULTS:
-            if x.size <= 4:
+            # A short stretch that fails at both ends is not worth halving any further.
+            ends = (self._answers(method, np.array([end(x)])) for end in (np.min, np.max))
+            if x.size <= 1 or (x.size <= 8 and all(np.isnan(value[0]) for value in ends)):
                 return np.full(x.shape, np.nan)
         order, values = np.argsort(x, axis=None), np.empty(x.size)
         for half in np.array_split(order, 2):

@@ -11,9 +11,11 @@ from scipy import special, stats
 import rarelib as rl
 from rarelib.laws import as_law
 
+POISSON = stats.poisson(3)
 
-def counts(pmf, **support):
-    return type("Counts", (stats.rv_discrete,), {"_pmf": lambda self, k: pmf(k)})(**support)
+
+def counts(formula, hook="_pmf", **support):
+    return type("Counts", (stats.rv_discrete,), {hook: lambda self, k: formula(k)})(**support)
 
 
 def sizes(hook, formula, **support):
@@ -46,15 +48,17 @@ def test_a_law_keeps_what_its_constructor_was_given(kind):
 @pytest.mark.parametrize(
     ("pmf", "support", "twin"),
     [
-        (lambda k: math.exp(-3) * 3**k / math.factorial(k), {}, stats.poisson(3)),
-        (lambda k: 3 ** int(k) / math.factorial(int(k)) * math.exp(-3), {}, stats.poisson(3)),
+        (lambda k: math.exp(-3) * 3**k / math.factorial(k), {}, POISSON),
+        (lambda k: 3 ** int(k) / math.factorial(int(k)) * math.exp(-3), {}, POISSON),
         (lambda k: math.comb(50, k) * 0.1**k * 0.9 ** (50 - k), {"b": 50}, stats.binom(50, 0.1)),
         (lambda k: {0: 0.25, 1: 0.5, 2: 0.25}[k], {"b": 2}, stats.binom(2, 0.5)),
         (lambda k: [0.25, 0.5, 0.25][k], {}, stats.binom(2, 0.5)),
         (lambda k: np.array([0.25, 0.5, 0.25])[k], {"b": 2}, stats.binom(2, 0.5)),
+        (lambda k: np.array([0.25, 0.5, 0.25])[k.astype(int)], {}, stats.binom(2, 0.5)),
+        (lambda k: [math.exp(-3) * 3**j / math.factorial(j) for j in map(int, k)], {}, POISSON),
         (lambda k: 0.5 ** (k + 1), {}, stats.geom(0.5, loc=-1)),
     ],
-    ids=["factorial", "whole numbers", "comb", "dict", "list", "array", "powers of two"],
+    ids=["factorial", "int", "comb", "dict", "list", "array", "no end", "loop", "powers of two"],
 )
 def test_a_textbook_pmf_is_trusted_far_out(pmf, support, twin):
     law, k = as_law("law", counts(pmf, **support)), np.arange(48)
@@ -76,6 +80,36 @@ def test_differences_of_a_cdf_are_not_trusted_in_its_round_off(twin):
     near, far = np.floor(twin.isf([1e-6, 1e-14]))
     assert_agrees(rl.sum_tail(law, 1, near, n=10_000, rng=1), twin.sf(near + 1))
     assert rl.sum_tail(law, 1, far, n=10_000, rng=1).warnings
+
+
+@pytest.mark.parametrize(
+    ("law", "twin"),
+    [
+        (counts(lambda k: 14.0**k / 15.0 ** (k + 1)), stats.geom(1 / 15, loc=-1)),
+        (counts(lambda k: ((1 - 0.7 ** (k + 1)) - (1 - 0.7**k)) / 0.7, a=1), stats.geom(0.3)),
+        (counts(lambda k: 1 - 0.7**k, "_cdf", a=1), stats.geom(0.3)),
+        (counts(stats.binom(40, 0.1).cdf, "_cdf", b=40), stats.binom(40, 0.1)),
+    ],
+    ids=["overflow", "rescaled round-off", "cdf", "bounded cdf"],
+)
+def test_a_lost_tail_is_noticed_in_a_term_and_in_a_count(law, twin):
+    near, options = twin.isf(1e-3), {"n": 10_000, "rng": 1}
+    far = next(k for k in range(1000) if twin.sf(k) < 1e-18)
+    assert_agrees(rl.sum_tail(law, 1, near, **options), twin.sf(near))
+    assert_agrees(rl.compound_tail(law, [1], near, **options), twin.sf(near))
+    assert rl.sum_tail(law, 1, far, **options).warnings
+    assert "counts" in rl.compound_tail(law, stats.uniform(1, 0.01), far, **options).warnings[-1]
+
+
+def test_a_cdf_that_adds_up_its_masses_is_not_asked_for_a_billion_of_them():
+    law = counts(lambda k: sum(0.3 * 0.7**j for j in range(int(k) + 1)), "_cdf")
+    assert_agrees(rl.sum_tail(law, 2, 30, n=10_000, rng=1), stats.nbinom.sf(30, 2, 0.3))
+
+
+def test_factorials_in_a_power_tail_are_refused_with_a_remedy():
+    f = math.factorial
+    with pytest.raises(ValueError, match=r"too slow.*gammaln"):
+        as_law("law", counts(lambda k: 4 * f(4) * f(k - 1) / f(k + 4), a=1))
 
 
 LOSS = stats.lognorm(1.5)

@@ -218,3 +218,13 @@ def test_units_of_money_and_time_do_not_matter(money, time, horizon):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         rl.ruin_probability(stats.lomax(3), 10, **{"premium_rate": 1, "claim_rate": 1} | options)
+
+
+@pytest.mark.parametrize("chance", [1e-6, 1e-12])
+@pytest.mark.parametrize("horizon", [3, 9])
+def test_every_claim_counts_where_ordinary_ones_can_never_ruin(chance, horizon):
+    claims = {1: 0.7, 8: 0.3 - chance, 100: chance}  # only the last beats the premiums
+    estimate = rl.ruin_probability(
+        claims, 0, premium_rate=10, interarrival=[1], horizon=horizon, n=10_000, rng=1
+    )
+    assert_agrees(estimate, -math.expm1(horizon * math.log1p(-chance)))

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -271,3 +272,35 @@ def test_the_shortfall_of_a_layer_that_is_seldom_reached(deductible, limit):
 def test_a_shortfall_that_needs_no_simulation_still_names_its_quantile():
     rare = rl.Compound(stats.poisson(1e-3), GAMMA)
     assert rl.expected_shortfall(rare, 0.99).details["value_at_risk"] == 0
+
+
+RECOVERIES = rl.Compound({0: 0.6, 1: 0.4}, {-20: 0.9, 5: 0.1})  # −20, 0 or 5: 36%, 60% and 4%
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_quantile_at_an_atom_next_to_a_wide_gap(seed):
+    pair = rl.Compound([2], {0: 0.9, 2: 0.0999, 100: 1e-4})  # P(S > 102) = 1e-8
+    assert rl.value_at_risk(pair, 1 - 4e-8, n=10_000, rng=seed).value == 102
+    assert rl.value_at_risk(RECOVERIES, 0.95, n=10_000, rng=seed).value == 0
+    assert_agrees(rl.expected_shortfall(RECOVERIES, 0.85, n=10_000, rng=seed), 0.04 * 5 / 0.15)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_outcome_is_drawn_or_warned_of(seed):
+    chances = {-2: 0.5, 2: 0.499, 1000: 0.001}
+    outcomes = [
+        (sum(claims), math.prod(map(chances.get, claims)))
+        for claims in itertools.product(chances, repeat=3)
+    ]
+    exact = min(
+        v + sum(p * max(total - v, 0) for total, p in outcomes) / 0.0013 for v, _ in outcomes
+    )
+    estimate = rl.expected_shortfall(rl.Compound([3], chances), 0.9987, n=10_000, rng=seed)
+    assert estimate.warnings or abs(estimate.value - exact) <= 4 * estimate.std_error
+
+
+def test_the_exact_shortfall_crosses_the_cliff_of_a_narrow_far_mode():
+    law = stats.Mixture([stats.Normal(mu=10), stats.Normal(mu=1e4)], weights=[0.99, 0.01])
+    z = stats.norm.ppf(0.9 / 0.99)
+    exact = (0.01 * 1e4 + 0.09 * 10 + 0.99 * stats.norm.pdf(z)) / 0.1
+    assert rl.exact.expected_shortfall(law, 0.9) == pytest.approx(exact)

@@ -28,6 +28,7 @@ _HAIR = 1e-12  # more than the round-off in a sum, and less than any gap between
 _BINS_PER_WIDTH = 1024  # finer than the error of a million draws
 _REACH = 8  # bins cover sinh(8), about 1,500, widths on either side
 _BINS = 2 * _REACH * _BINS_PER_WIDTH + 1
+_ATOM_SHARE = 0.05  # of the target tail: fifty times what a density puts in one bin
 _STEPS = np.arange(0, 8.25, 0.25)  # in standard errors of the tail
 
 
@@ -210,7 +211,12 @@ class BinnedLosses:
             doubts = doubts or [_too_few(n, "beyond the value at risk")]
         error = math.hypot(error, target.law_error * excess / n)
         value = quantile + (target.width * excess + own) / n + target.left_out
-        return value, target.width * error, doubts
+        return value, max(target.width * error, self._blur(index)), doubts
+
+    def _blur(self, index: int) -> float:
+        """The range of a bin in which interpolation fails: it has no end, or holds an atom."""
+        uneven = index in (0, _BINS - 1) or self.sums[0, index] > _ATOM_SHARE * self.terms.n
+        return float(self.highest[index] - self.lowest[index]) if uneven else 0.0
 
     def _noise(self, index: int) -> float:
         """The relative error of the tail at the quantile, which lies in bin ``index``."""
@@ -228,8 +234,7 @@ class BinnedLosses:
             abs(self._quantile(1 + steps * noise)[0] - quantile) / abs(steps)
             for steps in (-4, -2, 2, 4)
         )
-        if index in (0, _BINS - 1):  # the pilot was far off, and these bins have no end
-            error = max(error, float(self.highest[index] - self.lowest[index]))
+        error = max(error, self._blur(index))
         margin = math.sqrt(diagnostics.FEWEST_HITS) * noise
         if margin > 1 and quantile < most:
             return error, [_too_few(n, "above the quantile")]
