@@ -24,6 +24,7 @@ Steps = Callable[[np.random.Generator, Shape], tuple[Floats, Floats | None]]
 STEPS_TO_A_TIE = 200  # the worst round-off of so many steps is more than the usual of thousands
 _MOST_STEPS_A_PATH = 10**7  # a fraction of a second, so that a run can be stopped
 _ABANDON_FACTOR = 1e-6  # the share of the answer that crude simulation may lose
+_STEEPEST = 6  # log weight of one step: a run of 10,000 then meets 25 paths of the heaviest kind
 _FEW_WALKS = 2**10  # with fewer, one step for each is too little work for one NumPy call
 # A trial of so many walks shows a hit rate of 0.4%, and of so few steps takes milliseconds.
 _TRIAL_WALKS, _LONGEST_TRIAL = 2**13, 20
@@ -66,14 +67,27 @@ def overshoot(law: Law, theta: float, climb: float, variance: float) -> float:
     """
     if law.tilts.closed_form_sums or not (theta > 0 and climb > 0):
         return math.sqrt(variance)
-    # A diffusion has variance / climb = 2 / θ, and hardly overshoots.
-    jump = min(variance / climb, law.support[1])
+    # The mean square step over the mean step. A diffusion has 2 / θ, and hardly overshoots.
+    jump = min(variance / climb + climb, law.support[1])
     return max(jump if theta * jump > 4 else 0.0, math.sqrt(variance))
 
 
 def few_jumps_decide(law: Law, theta: float, overshoot: float, level: float) -> bool:
     """Whether the level is within three large steps, whose weights then vary by e⁴ or more."""
     return not law.tilts.closed_form_sums and theta * overshoot > 4 and level < 3 * overshoot
+
+
+def lattice_warnings(discrete: bool, theta: float, overshoot: float) -> list[str]:
+    """Warn if a walk of discrete steps, once tilted, hardly ever takes any but the largest.
+
+    Every path may then have the same weight, while one that lands nearer the level weighs far more.
+    """
+    if not (discrete and theta * overshoot > _STEEPEST):
+        return []
+    return [
+        "The tilted walk nearly always takes the same steps, so rare paths of large weight may "
+        "have been missed, and the estimate may be too small; use method='auto'."
+    ]
 
 
 def degenerates(simulate: Callable[[np.random.Generator, int], Tally], steps_a_path: float) -> bool:

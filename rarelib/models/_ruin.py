@@ -267,9 +267,9 @@ def _siegmund(
     log_bound = (time_tilt * horizon if time_tilt > 0 else 0.0) - theta * capital
     draw = process.steps(theta, s)
     simulate = partial(_tilted_chunk, draw, capital, horizon, theta, time_tilt, log_bound)
-    if not insist and (
-        paths.few_jumps_decide(law, theta, overshoot, capital) or paths.degenerates(simulate, steps)
-    ):
+    doubts = paths.lattice_warnings(law.discrete and process.waits.discrete, theta, overshoot)
+    few_jumps = paths.few_jumps_decide(law, theta, overshoot, capital)
+    if not insist and (doubts or few_jumps or paths.degenerates(simulate, steps)):
         return None
     cost = process.step_cost(theta, s)
     # With no deadline a crude path must sink far, so it is no rival.
@@ -288,6 +288,7 @@ def _siegmund(
             "tilted_claim_rate": 1 / wait.mean,
             "tilted_claim_mean": claim.mean,
         },
+        warnings=doubts,
         bounds=PROBABILITY,
     )
     return allow_for_law(run, estimate, "claims", law, Typical.of_tilt(law, claim.mean, steps))
@@ -304,6 +305,8 @@ def _tilted_chunk(
     size: int,
 ) -> Tally:
     deficit, clock, steps = paths.first_passage(draw, rng, size, capital, horizon=horizon)
+    if theta == 0:  # so that a run in which every path is ruined does not claim to be exact
+        return Tally.of_hits(clock <= horizon, steps=steps)
     log_ratio = time_tilt * clock - theta * deficit
     tally = Tally.of_logs(np.where(clock <= horizon, log_ratio, -np.inf), steps=steps)
     return tally.assuming(log_bound=log_bound)

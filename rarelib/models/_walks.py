@@ -101,9 +101,11 @@ def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) ->
     overshoot = paths.overshoot(law, root, climb, variance)
     steps = 1 + (level + overshoot) / climb
     simulate = partial(_siegmund_chunk, partial(_untimed, law.tilts.sampler(root)), level, root)
-    if not insist and (
-        paths.few_jumps_decide(law, root, overshoot, level) or paths.degenerates(simulate, steps)
-    ):
+    # A walk that rises by one place at a time always lands alike, and has no variance to miss.
+    exact = law.discrete and _is_skip_free(law)
+    doubts = paths.lattice_warnings(law.discrete and not exact, root, overshoot)
+    few_jumps = not exact and paths.few_jumps_decide(law, root, overshoot, level)
+    if not insist and (doubts or few_jumps or paths.degenerates(simulate, steps)):
         return None
     plan = paths.path_plan(steps, law.tilts.cost(root))
     if law.tilts.closed_form_sums:  # threads overlap well only in long NumPy calls
@@ -113,9 +115,16 @@ def _siegmund(run: Run, law: Law, level: float, root: float, *, insist: bool) ->
         plan,
         method="siegmund",
         details={"tilt": root, "tilted_drift": climb},
+        warnings=doubts,
         bounds=PROBABILITY,
     )
     return allow_for_law(run, estimate, "step", law, Typical.of_tilt(law, climb, steps))
+
+
+def _is_skip_free(law: Law) -> bool:
+    """Whether every step is a whole multiple of the largest one."""
+    multiples = law.atoms[0] / law.atoms[0][-1]
+    return bool(np.abs(multiples - np.rint(multiples)).max() < law.tie_slack)
 
 
 def _siegmund_chunk(

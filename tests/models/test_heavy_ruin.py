@@ -1,4 +1,6 @@
+import itertools
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -228,3 +230,38 @@ def test_every_claim_counts_where_ordinary_ones_can_never_ruin(chance, horizon):
         claims, 0, premium_rate=10, interarrival=[1], horizon=horizon, n=10_000, rng=1
     )
     assert_agrees(estimate, -math.expm1(horizon * math.log1p(-chance)))
+
+
+def ruin_by_recursion(claims, capital, premium, horizon):
+    alive, ruined = {0: 1.0}, 0.0
+    for _ in range(horizon):
+        after = Counter()
+        for (deficit, chance), (claim, mass) in itertools.product(alive.items(), claims.items()):
+            after[deficit + claim - premium] += chance * mass
+        ruined += sum(chance for deficit, chance in after.items() if deficit > capital)
+        alive = {deficit: chance for deficit, chance in after.items() if deficit <= capital}
+    return ruined
+
+
+@pytest.mark.parametrize(
+    ("claims", "capital", "premium", "horizon"),
+    [
+        ({0: 0.65, 2: 0.35 - 1e-9, 64: 1e-9}, 5, 12, 6),
+        ({0: 0.3, 2: 0.4, 6: 0.3 - 1e-8, 32: 1e-8}, 19, 15, 4),
+    ],
+)
+def test_a_tilt_that_takes_only_the_largest_step_is_not_believed(claims, capital, premium, horizon):
+    model = {"premium_rate": premium, "interarrival": [1], "horizon": horizon, "rng": 1}
+    exact = ruin_by_recursion(claims, capital, premium, horizon)
+    estimate = rl.ruin_probability(claims, capital, **model)  # uneven weights may warn
+    assert abs(estimate.value - exact) <= 4 * estimate.std_error < exact
+    assert rl.ruin_probability(claims, capital, method="siegmund", **model).warnings
+
+
+def test_ruin_on_every_path_is_not_taken_for_certain():
+    claims = {1: 0.6, 4: 0.1, 6: 0.3}
+    estimate = rl.ruin_probability(
+        claims, 9, premium_rate=1, interarrival=[1], horizon=38, n=1000, rng=1
+    )
+    assert estimate.value == 1
+    assert estimate.ci()[0] < ruin_by_recursion(claims, 9, 1, 38) < 1

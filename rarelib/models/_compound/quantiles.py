@@ -200,6 +200,8 @@ class BinnedLosses:
         if not self.target.shortfall or quantile >= self.target.support[1]:
             return quantile, error, doubts
         n, target = self.terms.n, self.target
+        # If the quantile may be a neighbouring atom, part of the tail may lie across the gap.
+        gap = 4 * error * min(self._noise(index), 1)
         w, ww, wd, wwd, wwdd = self.sums[:, :index].sum(axis=1)
         d = (quantile - target.centre) / target.width
         excess, squares = wd - d * w, max(wwdd - 2 * d * wwd + d * d * ww, 0)
@@ -211,7 +213,7 @@ class BinnedLosses:
             doubts = doubts or [_too_few(n, "beyond the value at risk")]
         error = math.hypot(error, target.law_error * excess / n)
         value = quantile + (target.width * excess + own) / n + target.left_out
-        return value, max(target.width * error, self._blur(index)), doubts
+        return value, max(math.hypot(target.width * error, gap), self._blur(index)), doubts
 
     def _blur(self, index: int) -> float:
         """The range of a bin in which interpolation fails: it has no end, or holds an atom."""
