@@ -19,6 +19,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ class Graph:
     @cached_property
     def ends(self) -> Ints:
         """The tails, heads and arcs of the links, shape (3, links)."""
-        return np.array(self.links, dtype=np.intp).T
+        return _as_array(self.links).T
 
     @cached_property
     def _reversed(self) -> Graph:
@@ -147,6 +148,11 @@ def carry_deadlines(links: Sequence[Link], distance: Floats, deadline: Floats) -
     _repeat(relax, links[::-1], _backward(links)[::-1], deadline)
 
 
+def _as_array(links: Sequence[Link]) -> Ints:
+    """Shape (links, 3); several times faster than `np.array` is on named tuples."""
+    return np.fromiter(chain.from_iterable(links), np.intp).reshape(-1, 3)
+
+
 def _backward(links: Sequence[Link]) -> list[Link]:
     return [link for link in reversed(links) if link.tail > link.head]
 
@@ -176,7 +182,7 @@ def _repeat(
 
 def adjacency(links: Sequence[Link], size: int) -> csr_array:
     """Return the matrix that has a positive entry wherever a link runs."""
-    ends = np.array(links, dtype=np.int32).reshape(-1, 3)
+    ends = _as_array(links).astype(np.int32)
     return csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(size, size))
 
 
