@@ -52,7 +52,6 @@ _WORST_WITH_REPEATS = 2000.0  # the spread of the repeats is a second audit
 _LARGEST_PILOT, _PILOT_ESS, _PILOT_ROUNDS = 2**14, 250, 8
 _ROUNDS_WITH_JUMPS = 3  # one proposal for both jumps and small delays is not worth more
 _FEWEST_REPEATS = 20  # with fewer, Student's interval is both wide and unreliable
-_LARGEST_BATCH = 2**24  # arcs times samples, at about 30 bytes each
 
 
 @dataclass(frozen=True)
@@ -231,15 +230,15 @@ def _repeats(
 
 def _plan_of_repeats(arcs: int, variance: float, n: int | None) -> Plan:
     """Put enough samples in a repeat that it is nearly normal, if ``n`` and the memory allow."""
-    size = int(np.clip(12 * variance, 256, max(_LARGEST_BATCH // arcs, 512)))
+    size = int(np.clip(12 * variance, 256, max(tuning.LARGEST_BATCH // arcs, 512)))
     if n is not None:
         repeats = _FEWEST_REPEATS * max(n // (_FEWEST_REPEATS * size), 1)
         size = max(math.ceil(n / repeats), 128)
     return Plan(
         cost=6 * arcs,
         width=arcs,
-        least=4096,  # a pass over the arcs has the overhead of about a thousand samples
-        most=_LARGEST_BATCH / arcs,
+        least=4096,
+        most=tuning.LARGEST_BATCH / arcs,
         block=size,
         fewest_blocks=_FEWEST_REPEATS,
         default_n=2 * _FEWEST_REPEATS * size,
@@ -250,7 +249,7 @@ def _refined(run: Run, sampler: FlowSampler, arcs: int, rounds: int) -> tuple[Fl
     """Correct the hazard rates on pilot runs, until their terms are even enough."""
     check_time()
     cells, variances = sampler.proposal.cells, []
-    size, largest = 2048, min(_LARGEST_PILOT, 2 * _LARGEST_BATCH // arcs)
+    size, largest = 2048, min(_LARGEST_PILOT, 2 * tuning.LARGEST_BATCH // arcs)
     for _ in range(rounds):
         log_terms, places = _observe(run, sampler, arcs, size)
         seen = Audit.of(log_terms)

@@ -31,6 +31,7 @@ from rarelib.core._tally import Summary
 from rarelib.models._networks.cells import SHORT_REACH, WIDTH, Cells
 from rarelib.models._networks.network import RandomArcs, batch_size
 
+LARGEST_BATCH = 2**24  # arcs times samples, at about 30 bytes each
 # The part of max_seconds after which tuning settles for what it has, and after which it gives up.
 _SETTLE, _GIVE_UP = 0.4, 0.7
 _NEGLIGIBLE = math.log(1e-4)  # a member's share of the estimate, below which it leaves the team
@@ -117,7 +118,9 @@ def independent_plan(arcs: int, variance: float) -> Plan:
 def audit(run: Run, sampler: PathSampler, arcs: int, size: int) -> Audit:
     """Make a pilot run of about ``size`` terms, or of one batch if time is short."""
     check_time()
-    rng, batches = run.generator(), math.ceil(size / batch_size(arcs))
+    # A pass over the arcs has the overhead of a thousand samples, so make few, as memory allows.
+    batch = max(batch_size(arcs), min(1024, LARGEST_BATCH // arcs))
+    rng, batches = run.generator(), math.ceil(size / batch)
     parts: list[tuple[Floats, float | None]] = []
     while len(parts) < batches and not (parts and should_settle(run)):
         parts.append(sampler.pilot(rng, size // batches))
