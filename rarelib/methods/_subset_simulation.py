@@ -17,7 +17,6 @@ adapting its step.
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +25,7 @@ from rarelib.core import Floats, Ints
 from rarelib.core._estimate import Estimate, from_scaled
 from rarelib.core._resampling import systematic
 from rarelib.core._run import PROBABILITY, Run
-from rarelib.laws import NormalScores, scored
+from rarelib.laws import NormalScores
 from rarelib.methods._levels import Score, ThresholdNotReached, just_above, next_level, not_reached
 from rarelib.methods._splitting import (
     FEWEST_PARTICLES,
@@ -96,10 +95,9 @@ def _chain_length(particles: int) -> int:
 
 
 def subset_simulation(
-    run: Run, score: Score, space: NormalScores, threshold: float, pilot: SubsetPilot | None = None
+    run: Run, score: Score, space: NormalScores, threshold: float, pilot: SubsetPilot
 ) -> Estimate:
     """P(score(X) > threshold). The sample size counts the particles at a level in all repeats."""
-    pilot = pilot or choose_levels(run, partial(scored, score, space), space.dimension, threshold)
     room = run.evaluations_left / len(pilot.levels)  # a particle is scored once at each level
     if room < 5 * FEWEST_PARTICLES:  # fewer repeats give no error bar
         estimate = _pilot_estimate(run, pilot)
